@@ -1,0 +1,1 @@
+"""Means, deviations, covariance products and noise for flat (N, D) ensembles."""

@@ -1,0 +1,51 @@
+"""Code shared by concrete and traced arrays.
+
+Concrete values stay in NumPy, where each operation would otherwise cost a compilation.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is traced, and NumPy otherwise."""
+    return jnp if is_traced(*trees) else np
+
+
+def dot(left: Any, right: Any) -> Any:
+    """A matrix product at full precision: a GPU would round float32 to TF32."""
+    if is_traced(left, right):
+        return jnp.matmul(left, right, precision="highest")
+    return left @ right
+
+
+def spread_over(row: Any, array: Any) -> Any:
+    """`row` with leading axes added to match `array`, for strict rank promotion."""
+    return row.reshape((1,) * (array.ndim - row.ndim) + row.shape)
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """`tree` with its floating-point leaves as arrays of `dtype`."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, float) or (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)):
+            return namespace(leaf).asarray(leaf, dtype)
+        return leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def select(mask: Any, chosen: Any, other: Any) -> Any:
+    """`where` over two pytrees, with `mask` on their leading axes."""
+
+    def pick(a: Any, b: Any) -> Any:
+        return jnp.where(mask.reshape(mask.shape + (1,) * (a.ndim - mask.ndim)), a, b)
+
+    return jax.tree.map(pick, chosen, other)

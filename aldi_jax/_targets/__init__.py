@@ -1,0 +1,1 @@
+"""Densities, priors and covariance forms. Pytrees and bounds end here."""

@@ -1,0 +1,116 @@
+"""The map from a hidden Gaussian to bounded physical values.
+
+One bound gives a shifted log-normal. Two give the normal distribution function, whose mean has a closed form
+and whose variance is a smooth integral, and which holds the uniform distribution as a special case.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.special
+from jaxtyping import Bool, Float
+
+from .._algebra.arrays import is_traced, namespace, spread_over
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+
+
+def _special(*values: Any) -> Any:
+    return jax.scipy.special if is_traced(*values) else scipy.special
+
+
+class Bounds(eqx.Module):
+    """Each coordinate is `anchor + scale * link(hidden)`, so no infinity enters the arithmetic."""
+
+    anchor: Float[Any, " D"]
+    scale: Float[Any, " D"]
+    lower: Float[Any, " D"]
+    upper: Float[Any, " D"]
+    one_sided: Bool[Any, " D"]
+    two_sided: Bool[Any, " D"]
+
+    @classmethod
+    def between(cls, lower: Float[Any, " D"], upper: Float[Any, " D"]) -> "Bounds":
+        xp = namespace(lower, upper)
+        below, above = xp.isfinite(lower), xp.isfinite(upper)
+        low, high = xp.where(below, lower, 0), xp.where(above, upper, 0)
+        scale = xp.where(below & above, high - low, xp.where(above, -xp.ones_like(low), 1))
+        return cls(xp.where(below, low, high), scale, lower, upper, below ^ above, below & above)
+
+    def constrain(self, hidden: Float[Any, "*batch D"]) -> Float[Any, "*batch D"]:
+        xp = namespace(self, hidden)
+        own = jax.tree.map(lambda row: spread_over(row, hidden), self)
+        with np.errstate(over="ignore"):
+            linked = xp.where(own.one_sided, xp.exp(xp.where(own.one_sided, hidden, 0)), hidden)
+        linked = xp.where(own.two_sided, _special(self, hidden).ndtr(hidden), linked)
+        # Rounding must not put a value on a bound, where the model may be singular.
+        limits = np.finfo(hidden.dtype)
+
+        def margin(bound: Any) -> Any:
+            return xp.abs(xp.where(xp.isfinite(bound), bound, 0)) * float(limits.eps) + float(limits.tiny)
+
+        physical = own.anchor + own.scale * linked
+        return xp.clip(physical, own.lower + margin(own.lower), own.upper - margin(own.upper))
+
+    def unconstrain(self, physical: Float[Any, "*batch D"], name: str) -> Float[Any, "*batch D"]:
+        xp = namespace(self, physical)
+        own = jax.tree.map(lambda row: spread_over(row, physical), self)
+        self.require_inside(physical, name)
+        linked = (physical - own.anchor) / own.scale
+        hidden = xp.where(own.one_sided, xp.log(xp.where(own.one_sided, linked, 1)), linked)
+        share = xp.where(own.two_sided, xp.minimum(linked, 1 - float(np.finfo(linked.dtype).epsneg)), 0.5)
+        return xp.where(own.two_sided, _special(self, physical).ndtri(share), hidden)
+
+    def require_inside(self, physical: Float[Any, "*batch D"], name: str) -> None:
+        if is_traced(self, physical):
+            return
+        outside = (physical <= self.lower) | (physical >= self.upper)
+        if outside.any():
+            index = tuple(np.argwhere(outside)[0])
+            raise ValueError(
+                f"`{name}` must lie strictly inside the bounds, but coordinate {index[-1]} is "
+                f"{physical[index]:g}, and its bounds are {self.lower[index[-1]]:g} and {self.upper[index[-1]]:g}."
+            )
+
+    def hidden_moments(
+        self, mean: Float[Any, " D"], std: Float[Any, " D"]
+    ) -> tuple[Float[Any, " D"], Float[Any, " D"]]:
+        """The mean and standard deviation of the hidden Gaussian whose image has these."""
+        xp = namespace(self, mean, std)
+        level, spread = (mean - self.anchor) / self.scale, std / xp.abs(self.scale)
+        positive = xp.where(self.one_sided, level, 1)
+        log_variance = xp.log1p((spread / positive) ** 2)
+        probit_mean, probit_std = _probit_moments(
+            xp.where(self.two_sided, level, 0.5), xp.where(self.two_sided, spread, 0.1)
+        )
+        hidden_mean = xp.where(self.one_sided, xp.log(positive) - log_variance / 2, mean)
+        hidden_std = xp.where(self.one_sided, xp.sqrt(log_variance), std)
+        return xp.where(self.two_sided, probit_mean, hidden_mean), xp.where(
+            self.two_sided, probit_std, hidden_std
+        )
+
+
+def _probit_moments(
+    mean: Float[Any, " D"], std: Float[Any, " D"]
+) -> tuple[Float[Any, " D"], Float[Any, " D"]]:
+    """(μ, σ) such that the normal distribution function of N(μ, σ²) has this mean and standard deviation.
+
+    With a = μ/√(1 + σ²) and sin θ = σ²/(1 + σ²), the mean is that function at a,
+    and the variance is the integral of exp(-a²/(1 + sin t)) / 2π from 0 to θ.
+    """
+    xp = namespace(mean, std)
+    level = _special(mean, std).ndtri(mean)
+    nodes, weights = (xp.asarray(row[:, None] / 2, level.dtype) for row in (_NODES + 1, _WEIGHTS))
+
+    def integrand(angle: Any) -> Any:
+        return xp.exp(-spread_over(level**2, angle) / (1 + xp.sin(angle))) / (2 * np.pi)
+
+    # Newton's method in the logarithms, where the variance is nearly linear in the angle.
+    angle = xp.minimum(std**2 / integrand(xp.zeros_like(level)), np.pi / 2)
+    for _ in range(12):
+        variance = angle * (weights * integrand(nodes * angle[None])).sum(axis=0)
+        angle = xp.minimum(angle * (std**2 / variance) ** (variance / (angle * integrand(angle))), np.pi / 2)
+    correlation = xp.sin(angle)
+    return level / xp.sqrt(1 - correlation), xp.sqrt(correlation / (1 - correlation))

@@ -1,0 +1,91 @@
+"""Fitting a target to the positions that a run starts from."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from .._algebra.arrays import cast, is_traced
+from .inputs import as_count, as_tree, require_finite
+from .layout import Layout
+from .model import Model
+from .targets import InverseProblem, Target, dtype_of
+
+
+def read_ensemble(
+    target: Target, initial: PyTree | int, repeats: int | None = None
+) -> tuple[Model, Float[Any, "*repeats N D"] | int]:
+    """The flat model, and the hidden ensemble or the number of prior draws."""
+    _require_target(target)
+    if eqx.is_array_like(initial) and np.ndim(initial) == 0:
+        size = as_count(initial, "initial", 1)
+        return _from_prior(target, "`initial` cannot be a number of draws. Give an (N, D) array"), size
+    tree = target._sampled(as_tree(initial, "initial"))
+    shapes = [leaf.shape for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
+    if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
+        raise ValueError(
+            f"Every leaf of `initial` must lead with the number of particles N, but its shape is {Layout.of(tree)}."
+        )
+    return _read(target, tree, 2 if _holds_repeats(target, tree, shapes, repeats) else 1, "initial")
+
+
+def read_position(target: Target, start: PyTree | None) -> tuple[Model, Float[Any, " D"] | None]:
+    _require_target(target)
+    if start is None:
+        return _from_prior(target, "`start` is needed. Give one position where the density is positive"), None
+    return _read(target, target._sampled(as_tree(start, "start")), 0, "start")
+
+
+def _require_target(target: Any) -> None:
+    if not isinstance(target, Target):
+        raise TypeError(
+            f"`target` must be a `LogDensity` or an `InverseProblem`, but is {type(target).__name__}. "
+            "Wrap a log density function as `LogDensity(fn)`."
+        )
+
+
+def _from_prior(target: Target, remedy: str) -> Model:
+    example = target._example()
+    if example is None:
+        raise ValueError(f"A `LogDensity` has no prior to draw from, so {remedy}.")
+    return target._model(*example)
+
+
+def _holds_repeats(target: Target, tree: PyTree, shapes: list[tuple[int, ...]], repeats: int | None) -> bool:
+    """Whether there is an ensemble for each repeat, as in the `particles` of an earlier result."""
+    if len({shape[:2] for shape in shapes}) != 1 or len(shapes[0]) < 2 or shapes[0][0] != repeats:
+        return False
+    example = target._example()
+    if example is not None and example[0].size > 1:
+        return Layout.of(tree, 2).size == example[0].size
+    return len(shapes[0]) > 2 or not eqx.is_array(tree)
+
+
+def _read(target: Target, tree: PyTree, leading: int, name: str) -> tuple[Model, Any]:
+    require_finite(tree, name)
+    layout, dtype = Layout.of(tree, leading), dtype_of(tree)
+    if not layout.size:
+        raise ValueError(f"`{name}` has shape {Layout.of(tree)}, which leaves nothing to sample.")
+    example = target._example()
+    if example is not None and not _fits(target, layout, example[0]):
+        expected = example[0]
+        if leading:
+            wanted = f"(N, {str(expected)[1:-1].rstrip(',')})" if expected.is_array else f"{expected} after N"
+            hint = f"Expected {wanted}: the layout is (N, D), one particle a row. Is it transposed?"
+        else:
+            hint = "Expected one position, not an ensemble."
+        raise ValueError(
+            f"`{name}` has shape {Layout.of(tree)}, but a position of the prior has shape {expected}. {hint}"
+        )
+    model = target._model(layout, dtype)
+    tree = tree if is_traced(tree) else jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, tree)
+    return model, cast(model.space.hidden(cast(tree, dtype), leading, name), dtype)
+
+
+def _fits(target: Target, layout: Layout, expected: Layout) -> bool:
+    """A scalar prior serves any position, and a flat one serves a pytree of its size."""
+    if layout == expected or not (isinstance(target, InverseProblem) and expected.is_array):
+        return layout == expected
+    return expected.shapes == ((),) or (not layout.is_array and expected.shapes == ((layout.size,),))
