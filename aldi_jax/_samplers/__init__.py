@@ -1,0 +1,1 @@
+"""One file a method. A sampler turns evaluations into the next ensemble, and never calls the model."""

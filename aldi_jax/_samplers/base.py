@@ -1,0 +1,116 @@
+"""What a sampler is given, and what it gives back."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from .._algebra.ensemble import Force, centre
+from .._targets.inputs import as_positive
+from .._targets.priors import Normal
+
+
+class Needs(NamedTuple):
+    """What the driver must evaluate at each position."""
+
+    gradient: bool
+    residuals: bool = False  # kept wherever the target has them
+    # The gradient is ∇Gᵀ R⁻¹(½(G + mean G) - y), not ∇Φ. Only an inverse problem has one.
+    kalman_bucy: bool = False
+
+
+class Particles(NamedTuple):
+    """Positions with their evaluations."""
+
+    positions: Float[Array, "N D"]
+    misfit: Float[Array, " N"]  # Φ where the gradient is ∇Φ, and otherwise ½|residuals|²
+    gradient: Float[Array, "N D"] | None
+    residuals: Float[Array, "N K"] | None  # R^(-1/2) (G(u) - y)
+
+    def take(self, rows: Any) -> "Particles":
+        return jax.tree.map(lambda leaf: leaf[rows], self)
+
+
+class Context(NamedTuple):
+    """All that one move may depend on."""
+
+    key: PRNGKeyArray
+    particles: Particles
+    group: slice  # the particles that move
+    memory: PyTree  # the sampler's own, from its last move
+    prior: Normal | None
+    step: Int[Array, ""]
+    time: Float[Array, ""]
+    adapting: Bool[Array, ""]  # during warm-up, or throughout if there is none
+
+
+class Proposal(NamedTuple):
+    positions: Float[Array, "group D"]
+    step_size: Float[Array, ""]
+    memory: PyTree = None
+    scratch: PyTree = None  # for `_accept` alone
+
+
+class Sampler(eqx.Module):
+    """Settings, and the rule for one step. A method overrides `_propose`, and the rest where it differs."""
+
+    step_size: eqx.AbstractVar[Any]
+
+    # A Metropolis test makes a failed run a rejection, however many there are.
+    _metropolised: ClassVar[bool] = False
+    _stochastic: ClassVar[bool] = True
+    _interacting: ClassVar[bool] = True
+    _collapses: ClassVar[bool] = False
+    # It reaches every ensemble from N = D + this many particles.
+    _spare_particles: ClassVar[int] = 2
+
+    def _needs(self) -> Needs:
+        return Needs(gradient=True)
+
+    def _end_time(self) -> float | None:
+        return None
+
+    def _check(self, size: int, dimension: int) -> None:
+        """Raises for an ensemble that the method cannot move."""
+
+    def _groups(self, size: int) -> tuple[slice, ...]:
+        """The particles that move in turn within a step."""
+        return (slice(0, size),)
+
+    def _init(self, key: PRNGKeyArray, particles: Particles) -> PyTree:
+        return None
+
+    @abc.abstractmethod
+    def _propose(self, context: Context) -> Proposal:
+        """Where the model is needed next."""
+
+    def _accept(
+        self, context: Context, proposal: Proposal, trial: Particles, failed: Bool[Array, " group"]
+    ) -> tuple[Bool[Array, " group"], PyTree]:
+        """Which particles move, and the memory. `trial` holds the old values where the model failed."""
+        return ~failed, proposal.memory
+
+    def _stalled(self, memory: PyTree) -> Bool[Array, ""]:
+        """Whether most particles have lost all their neighbours."""
+        return jnp.array(False)
+
+
+def as_step_size(value: Any) -> Any:
+    return None if value is None else as_positive(value, "step_size")
+
+
+def posterior_forces(context: Context, deviations: Float[Array, "N D"]) -> list[Force]:
+    """-C ∇Φ, or without gradients -𝒟 R⁻¹(G(u) - y) - C P₀⁻¹(u - μ₀)."""
+    gradient = context.particles.gradient
+    return least_squares_forces(context) if gradient is None else [Force(gradient, deviations)]
+
+
+def least_squares_forces(context: Context) -> list[Force]:
+    """Whitened, the data and the prior are two blocks of one sum of squares."""
+    particles = context.particles
+    assert particles.residuals is not None and context.prior is not None
+    blocks = particles.residuals, context.prior.whiten(particles.positions)
+    return [Force(block, centre(block)) for block in blocks]
