@@ -1,0 +1,1 @@
+"""The loops that evaluate the model, and their results, diagnostics and checkpoints."""

@@ -1,0 +1,101 @@
+"""The driver for models that the caller runs."""
+
+import os
+
+import numpy as np
+from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
+
+from .._samplers.base import Sampler
+from .._targets.inputs import as_floats
+from .._targets.targets import Target
+from .exchange import Exchange
+from .job import Job
+from .result import Result
+from .status import Code, SamplingError
+from .step import is_active
+
+
+class AskTell:
+    """Runs a gradient-free sampler while you run the model, anywhere. It follows the path of `run`.
+
+    The first `tell` is for the starting ensemble, and each later one completes a step. Tell NaN for a run that
+    failed. With `checkpoint` it saves at each `tell`, and a new object carries on from there.
+
+    >>> problem = aj.InverseProblem(None, [1.0, 1.5], noise_covariance=0.1, prior=aj.Gaussian([0, 0], std=1))
+    >>> loop = aj.AskTell(jax.random.key(0), problem, 16, aj.EnKBF())
+    >>> while not loop.done:
+    ...     loop.tell(np.cumsum(loop.ask(), axis=1))
+    >>> float(loop.result().time)
+    1.0
+    """
+
+    def __init__(
+        self,
+        key: PRNGKeyArray,
+        target: Target,
+        initial: PyTree | int,
+        sampler: Sampler,
+        *,
+        num_warmup: int = 0,
+        thin: int = 1,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ):
+        self._job = Job(
+            key, target, initial, sampler, num_warmup=num_warmup, thin=thin, checkpoint=checkpoint
+        )
+        self._exchange = Exchange(self._job, "`AskTell`")
+        self._exchange.state = self._job.resume(self._exchange.template)
+
+    @property
+    def particles(self) -> PyTree:
+        """The latest ensemble at which the model worked; before the first `tell`, the start."""
+        state = self._exchange.state
+        hidden = self._job.start if state is None else state.particles.positions
+        return self._job.plan.model.space.position(hidden[0].copy())
+
+    @property
+    def done(self) -> bool:
+        """Whether the method has reached its end, as `EnKBF` and `EKI()` do at time 1. A sampler has none."""
+        state = self._exchange.state
+        return state is not None and not is_active(self._job.plan, state)[0]
+
+    def ask(self) -> Float[np.ndarray, "N D"]:
+        """Where to run the model: the same positions until a `tell` succeeds. Pytrees are flattened."""
+        return self._exchange.ask()[0][0]
+
+    def tell(self, outputs: Float[ArrayLike, "N K"]) -> None:
+        """Takes one row of outputs for each position. If it raises, nothing has changed."""
+        if self.done:
+            raise RuntimeError("The run is done: it has reached time 1. Take its `result()`.")
+        job, starting = self._job, self._exchange.state is None
+        state, draw = self._exchange.attempt(self._read(outputs)[None])
+        if state.status.code[0] != Code.OK:
+            result = job.result(state)
+            raise SamplingError(
+                f"{result.status} Nothing has changed, and `ask` gives the same positions.", result
+            )
+        position = 0 if starting else job.position + 1
+        job.record(position, state, draw if job.kept_by(position) > job.kept_by(job.position) else [])
+        self._exchange.commit(state)
+        job.warn_of_failures(state)
+
+    def result(self) -> Result:
+        """All that has been drawn so far. The loop may go on afterwards."""
+        if self._exchange.state is None:
+            raise RuntimeError("There is no result before the first `tell`.")
+        return self._job.result(self._exchange.state)
+
+    def _read(self, outputs: Float[ArrayLike, "N K"]) -> Float[np.ndarray, "N K"]:
+        if isinstance(outputs, np.ma.MaskedArray):
+            outputs = outputs.astype(float).filled(np.nan)
+        array, (_, size, width) = as_floats(outputs, "outputs"), self._exchange.output_shape
+        layout = self._job.plan.model.output
+        assert layout is not None
+        if array.shape != (size, width) and not (
+            layout.is_array and array.shape == (size, *layout.shapes[0])
+        ):
+            raise ValueError(
+                f"`outputs` has shape {array.shape}, but expected {size, width}: the layout is (N, K), "
+                "one row for each position from `ask`, with NaN for a run that failed."
+            )
+        return array.reshape(size, width)

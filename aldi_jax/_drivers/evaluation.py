@@ -1,0 +1,54 @@
+"""Turning positions, or outputs computed elsewhere, into evaluated particles."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._algebra.arrays import select
+from .._samplers.base import Particles
+from .._targets.model import differentiating
+from .devices import over_particles
+from .plan import Plan
+
+# Which misfits mark a failed run.
+Screen = Callable[[Float[Array, " N"]], Bool[Array, " N"]]
+Evaluate = Callable[[Float[Array, "N D"], Screen], Particles]
+
+
+def from_residuals(positions: Float[Array, "N D"], residuals: Float[Array, "N K"]) -> Particles:
+    return Particles(positions, jnp.sum(residuals**2, axis=1) / 2, None, residuals)
+
+
+def in_jax(plan: Plan) -> Evaluate:
+    model, needs = plan.model, plan.sampler._needs()
+
+    def without_gradient(positions: Float[Array, "N D"], screen: Screen) -> Particles:
+        return from_residuals(positions, over_particles(model.residuals, plan.mesh)(positions))
+
+    def with_gradient(positions: Float[Array, "N D"], screen: Screen) -> Particles:
+        with differentiating():
+            evaluate = over_particles(jax.value_and_grad(model.potential, has_aux=True), plan.mesh)
+            (potential, residuals), gradient = evaluate(positions)
+        return Particles(positions, potential, gradient, residuals if needs.residuals else None)
+
+    def kalman_bucy(positions: Float[Array, "N D"], screen: Screen) -> Particles:
+        with differentiating():
+            residuals, pull_back = jax.vjp(over_particles(model.residuals, plan.mesh), positions)
+            particles = from_residuals(positions, residuals)
+            worked = ~screen(particles.misfit)
+            usable = select(worked, residuals, jnp.zeros_like(residuals))
+            mean = usable.sum(axis=0, keepdims=True) / worked.sum(dtype=residuals.dtype)
+            return particles._replace(gradient=pull_back((usable + mean) / 2)[0])
+
+    if not needs.gradient:
+        return without_gradient
+    return kalman_bucy if needs.kalman_bucy else with_gradient
+
+
+def given(plan: Plan, positions: Float[Array, "N D"], outputs: Float[Array, "N K"]) -> Evaluate:
+    """For a model that has already run, at the `positions` that the step is about to ask for."""
+    assert plan.model.data is not None
+    particles = from_residuals(positions, plan.model.data.whiten(outputs))
+    return lambda positions, screen: particles

@@ -1,0 +1,112 @@
+"""Model runs on a `concurrent.futures.Executor`."""
+
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._targets.model import Model
+from .exchange import Exchange
+from .job import Job
+from .step import State
+
+
+class ExecutorDown(Exception):
+    """The executor itself has stopped, so its missing results say nothing about the model."""
+
+
+class Workers:
+    """Runs the forward model as ordinary Python. A run that raises, or gives the wrong shape, gives NaN."""
+
+    def __init__(self, model: Model, executor: Executor):
+        if not callable(getattr(executor, "submit", None)):
+            raise TypeError(
+                f"`executor` must be a `concurrent.futures.Executor`, but is {type(executor).__name__}."
+            )
+        if model.function is None:
+            raise ValueError(
+                "`forward` is None, so the executor has nothing to run. Give a model, or use `AskTell`."
+            )
+        self._model, self._executor = model, executor
+        self.error: BaseException | None = None  # the first of the latest round that had any
+
+    @property
+    def detail(self) -> str:
+        return (
+            "" if self.error is None else f"The first exception was {type(self.error).__name__}: {self.error}"
+        )
+
+    def run(self, physical: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M K"]:
+        model = self._model
+        assert model.function is not None and model.output is not None
+        outputs, errors = np.full((len(physical), model.output.size), np.nan), []
+        futures: list[Future[Any]] = []
+        try:
+            for row in physical:
+                futures.append(self._submit(model.space.layout.unflatten(row.copy())))
+            for i, future in enumerate(futures):
+                try:
+                    outputs[i] = model.flatten_output(future.result())
+                except (BrokenExecutor, CancelledError) as error:
+                    raise self._down(error) from error
+                # A wrapped program may end its failure with `sys.exit`.
+                except (Exception, SystemExit) as error:
+                    errors.append(error)
+        except BaseException:
+            for future in futures:
+                future.cancel()
+            raise
+        self.error = errors[0] if errors else self.error
+        return outputs
+
+    def _submit(self, position: Any) -> "Future[Any]":
+        assert self._model.function is not None
+        try:
+            return self._executor.submit(self._model.function, position)
+        except RuntimeError as error:
+            raise self._down(error) from error
+
+    def _down(self, error: BaseException) -> ExecutorDown:
+        return ExecutorDown(
+            f"The executor stopped working ({type(error).__name__}: {error}). Start a new one; with `checkpoint` the "
+            "run carries on. If the model can kill its process, call it through `subprocess`, or use Dask."
+        )
+
+
+class OnExecutor:
+    """The engine of `run` for a black-box model: one step at a time."""
+
+    capacity = 1
+
+    def __init__(self, job: Job, executor: Executor):
+        self._job, self._exchange = job, Exchange(job, "An executor")
+        self._workers = Workers(job.plan.model, executor)
+        self.template, self.restore = self._exchange.template, self._exchange.commit
+
+    @property
+    def detail(self) -> str:
+        return self._workers.detail
+
+    @property
+    def error(self) -> BaseException | None:
+        return self._workers.error
+
+    def start(self) -> None:
+        self._round()
+
+    def state(self) -> State:
+        assert self._exchange.state is not None
+        return self._exchange.state
+
+    def advance(self, first: int, stop: int) -> list[np.ndarray]:
+        draw = self._round()
+        return draw if self._job.kept_by(stop) > self._job.kept_by(first) else []
+
+    def _round(self) -> list[np.ndarray]:
+        positions, wanted = self._exchange.ask()
+        outputs = np.full(self._exchange.output_shape, np.nan)
+        outputs[wanted] = self._workers.run(positions[wanted])
+        state, draw = self._exchange.attempt(outputs)
+        self._exchange.commit(state)
+        return draw

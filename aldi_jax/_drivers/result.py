@@ -1,0 +1,94 @@
+"""What a run returns."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int, PyTree
+
+from .._algebra.arrays import is_traced, namespace
+from .plan import Plan
+from .status import Code, SamplingError, Status
+from .step import State
+from .summary import Summary, summarise
+
+
+class Result(eqx.Module):
+    """The outcome of `sample`, `run` or `infer`; a pytree. With repeats, every array gains a leading axis.
+
+    `draws` has the position's structure, with leading axes (draw, particle), or holds the `observe` values.
+    `particles` is the last ensemble, `time` how far the dynamics ran, and `status` says why a run is not `ok`.
+    `num_evaluations` counts model runs, warm-up included, and `num_failures` those that failed.
+    """
+
+    draws: PyTree
+    particles: PyTree
+    status: Status
+    time: Float[Any, "*repeats"]
+    num_evaluations: Int[Any, "*repeats"]
+    num_failures: Int[Any, "*repeats"]
+    _notes: dict[str, Any] = eqx.field(default_factory=dict)
+    _interacting: bool = eqx.field(static=True, default=True)
+    _observed: bool = eqx.field(static=True, default=False)
+
+    @property
+    def ok(self) -> Bool[Any, "*repeats"]:
+        """Whether the run ended without a fault, and for `infer` also converged."""
+        return self.status.code == Code.OK.value
+
+    def check(self) -> "Result":
+        """Raises `SamplingError`, with the cause and a remedy, unless `ok`. Returns the result."""
+        if is_traced(self.status):
+            raise TypeError(
+                "`check` needs concrete values. Call it outside `jit` and `vmap`, or use `ok` inside."
+            )
+        if not np.all(self.ok):
+            raise SamplingError(str(self.status), self)
+        return self
+
+    def summary(self) -> Summary:
+        """Mean, sd, quantiles, ESS and R-hat as a table, with repeats pooled. Its `.columns` hold the numbers."""
+        notes = {name: np.mean(value) for name, value in self._notes.items()}
+        notes |= {"model runs": np.sum(self.num_evaluations), "failed runs": np.sum(self.num_failures)}
+        ensembles = np.size(self.status.code) if self._interacting and not self._observed else None
+        return summarise(self._chains(), ensembles, notes, str(self.status))
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x), with each particle as a chain."""
+        from .._interop.arviz import to_arviz
+
+        return to_arviz(self._chains(), self._interacting and not self._observed)
+
+    def _chains(self) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
+        """Each leaf by name. A chain is one particle of one repeat, or one repeat's `observe` values."""
+        batch = np.ndim(self.status.code)
+        chains = {}
+        for path, leaf in jax.tree.leaves_with_path(eqx.filter(self.draws, eqx.is_array)):
+            leaf = np.asarray(leaf)
+            leaf = np.expand_dims(leaf, batch) if self._observed else np.swapaxes(leaf, batch, batch + 1)
+            name = jax.tree_util.keystr(path, simple=True, separator=".") or (
+                "observed" if self._observed else "u"
+            )
+            chains[name] = leaf.reshape(int(np.prod(leaf.shape[: batch + 1])), *leaf.shape[batch + 1 :])
+        return chains
+
+
+def make_result(plan: Plan, state: State, draws: PyTree, particles: PyTree, detail: str = "") -> Result:
+    xp, status, end = namespace(state), state.status, plan.sampler._end_time()
+    # The step that met a fault ran the model too.
+    rounds = (status.step + 1).astype(int)
+    if end is not None:
+        short = (status.code == Code.OK.value) & (state.time < end)
+        status = dataclasses.replace(status, code=xp.where(short, np.int32(Code.UNFINISHED), status.code))
+    return Result(
+        draws=draws,
+        particles=particles,
+        status=dataclasses.replace(status, _detail=detail),
+        time=state.time,
+        num_evaluations=rounds * plan.size,
+        num_failures=state.failures.count,
+        _interacting=plan.sampler._interacting,
+        _observed=plan.observe is not None,
+    )

@@ -1,0 +1,115 @@
+"""The host driver."""
+
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._samplers.base import Sampler
+from .._targets.targets import Target
+from .compiled import Compiled
+from .devices import agree
+from .executor import ExecutorDown, OnExecutor
+from .job import Job
+from .plan import as_steps, count_draws
+from .progress import progress_bar
+from .result import Result
+from .status import Code, SamplingError
+from .step import State
+
+# Long enough to hide the host's share, and short enough for Ctrl-C and the progress bar.
+_CHUNK_SECONDS = 0.5
+
+
+def run(
+    key: PRNGKeyArray,
+    target: Target,
+    initial: PyTree | int,
+    sampler: Sampler,
+    *,
+    num_steps: int,
+    num_warmup: int = 0,
+    thin: int = 1,
+    observe: Callable[[PyTree], PyTree] | None = None,
+    repeats: int | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+) -> Result:
+    """Follows the path of `sample`, from the host: it checks values, uses every device and shows progress.
+
+    `repeats` runs that many independent ensembles, with the keys of `jax.random.split(key, repeats)`.
+    `checkpoint` is a directory: the same call resumes from it, and a larger `num_steps` extends the run.
+    With an `executor`, `forward` is ordinary Python on NumPy arrays, and the sampler must be gradient-free.
+    A fault raises `SamplingError`, whose `.result` holds all that was drawn before it.
+
+    >>> problem = aj.InverseProblem(jnp.cumsum, [1.0, 1.5], noise_covariance=0.1, prior=aj.Gaussian([0, 0], std=1))
+    >>> aj.run(jax.random.key(0), problem, 16, aj.ALDI(), num_steps=100, repeats=4).draws.shape
+    (4, 100, 16, 2)
+    """
+    job = Job(
+        key,
+        target,
+        initial,
+        sampler,
+        num_warmup=num_warmup,
+        thin=thin,
+        num_draws=count_draws(num_steps, thin),
+        observe=observe,
+        repeats=repeats,
+        checkpoint=checkpoint,
+    )
+    total = int(num_warmup) + as_steps(num_steps, "num_steps", 1)
+    sharded = any(
+        isinstance(leaf, jax.Array) and len(leaf.devices()) > 1 for leaf in jax.tree.leaves(initial)
+    )
+    engine = Compiled(job, sharded) if executor is None else OnExecutor(job, executor)
+    saved = job.resume(engine.template)
+    if job.checkpoint is not None and job.position > total:
+        raise job.checkpoint.refusal(
+            f"already holds {job.position - num_warmup} steps, more than `num_steps`"
+        )
+
+    state = saved
+    try:
+        if saved is None:
+            engine.start()
+            state = _record(job, engine, 0, [])
+        else:
+            engine.restore(saved)
+        assert state is not None
+        with progress_bar(progress, total, "step", job.position) as bar:
+            length = 1
+            while job.position < total and (state.status.code == Code.OK).any():
+                first, began = job.position, time.perf_counter()
+                last_draw = int(num_warmup) + (job.kept_by(first) + engine.capacity) * int(thin)
+                stop = min(total, first + length, last_draw)
+                state = _record(job, engine, stop, engine.advance(first, stop))
+                bar.update(stop - first)
+                if executor is None:
+                    fitting = (stop - first) * _CHUNK_SECONDS / (time.perf_counter() - began)
+                    length = agree(int(np.clip(fitting, 1, min(8 * length, total))))
+    except ExecutorDown as error:
+        result = None if state is None else job.interrupted(state, str(error))
+        raise SamplingError(str(error), result) from error.__cause__
+
+    result = job.result(state, engine.detail)
+    if not np.all(result.ok):
+        raise SamplingError(str(result.status), result) from engine.error
+    job.warn_of_failures(state, engine.detail)
+    job.warn_of_ending(state)
+    return result
+
+
+def _record(job: Job, engine: Compiled | OnExecutor, position: int, draws: list[np.ndarray]) -> State:
+    state = engine.state()
+    # A fault that ends the whole run is not saved, so that calling again tries that step again.
+    job.record(position, state, draws, save=bool((state.status.code == Code.OK).any()))
+    # A black box runs for hours, so tell at once. A compiled run waits, as its failures may be a blow-up.
+    if isinstance(engine, OnExecutor) and (state.status.code == Code.OK).all():
+        job.warn_of_failures(state, engine.detail)
+    return state

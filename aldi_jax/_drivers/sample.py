@@ -1,0 +1,120 @@
+"""The pure driver."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
+
+from .._algebra.arrays import select
+from .._algebra.span import span
+from .._samplers.base import Sampler
+from .._targets.inputs import as_key_data
+from .._targets.targets import Target
+from .evaluation import in_jax
+from .memory import require_room
+from .plan import Plan, arrays_of, as_steps, count_draws, fill, make_plan
+from .result import Result, make_result
+from .status import Code
+from .step import State, begin, draw_start, is_active, step
+
+
+def sample(
+    key: PRNGKeyArray,
+    target: Target,
+    initial: PyTree | int,
+    sampler: Sampler,
+    *,
+    num_steps: int,
+    num_warmup: int = 0,
+    thin: int = 1,
+    observe: Callable[[PyTree], PyTree] | None = None,
+) -> Result:
+    """Runs `sampler` as a pure function, which works under `jit`, `vmap` and `grad`.
+
+    `initial` is an (N, D) array, a pytree whose leaves lead with N, or a number of draws from the prior.
+    `num_warmup` steps are discarded, then `num_steps` are taken, and every `thin`-th ensemble is kept, or
+    `observe` of it. Wrong shapes and settings raise. Numerical trouble is reported in the result, so look at
+    `ok`: after a fault the draws repeat the last good ensemble.
+
+    >>> problem = aj.InverseProblem(jnp.cumsum, [1.0, 1.5], noise_covariance=0.1, prior=aj.Gaussian([0, 0], std=1))
+    >>> aj.sample(jax.random.key(0), problem, 16, aj.ALDI(), num_steps=100, thin=10).draws.shape
+    (10, 16, 2)
+    """
+    key_data, num_draws = as_key_data(key), count_draws(num_steps, thin)
+    plan, positions = make_plan(target, initial, sampler, num_warmup, thin, observe)
+    require_room(num_draws, arrays_of(plan.draw_shape()))
+    return _sample(plan, key_data, positions, int(num_warmup), as_steps(num_steps, "num_steps", 1), int(thin))
+
+
+def checked_start(plan: Plan, key_data: UInt32[Array, " 2"], positions: Float[Array, "N D"] | None) -> State:
+    """The first state, with a degenerate ensemble reported in its status."""
+    positions = draw_start(plan, key_data) if positions is None else positions
+    state = begin(plan, key_data, positions, in_jax(plan))
+    if not plan.sampler._interacting:
+        return state
+    spanned = span(jax.lax.stop_gradient(positions)).astype(jnp.int32)
+    degenerate = dataclasses.replace(
+        state.status, code=jnp.int32(Code.DEGENERATE_START.value), _count=spanned
+    )
+    too_few = (spanned < min(plan.size - 1, plan.model.dimension)) & (state.status.code == Code.OK.value)
+    return state._replace(status=select(too_few, degenerate, state.status))
+
+
+@eqx.filter_jit
+def _sample(
+    plan: Plan,
+    key_data: UInt32[Array, " 2"],
+    positions: Float[Array, "N D"] | None,
+    num_warmup: int,
+    num_steps: int,
+    thin: int,
+) -> Result:
+    @jax.jit  # traces the model once for all the loops below
+    def move(state: State) -> State:
+        if plan.sampler._end_time() is None:
+            return step(plan, state, in_jax(plan))
+        return jax.lax.cond(is_active(plan, state), lambda: step(plan, state, in_jax(plan)), lambda: state)
+
+    def skip(state: State, count: int) -> State:
+        return _scan(lambda state: (move(state), None), state, count)[0] if count else state
+
+    def draw(state: State) -> tuple[State, list[Array]]:
+        state = skip(state, thin)
+        return state, plan.keep(state.particles.positions)
+
+    state = skip(checked_start(plan, key_data, positions), num_warmup)
+    state, kept = _scan(draw, state, num_steps // thin)
+    state = skip(state, num_steps % thin)
+    return make_result(
+        plan, state, fill(plan.draw_shape(), kept), plan.model.space.position(state.particles.positions)
+    )
+
+
+def _scan(body: Callable[[State], tuple[State, Any]], state: State, length: int) -> tuple[State, Any]:
+    """A scan in about √length blocks that reverse mode recomputes, so that it stores about 2√length states."""
+    if length == 1:
+        state, output = body(state)
+        return state, jax.tree.map(lambda leaf: leaf[None], output)
+    block = next(
+        (size for size in range(math.isqrt(length), math.isqrt(length) // 4, -1) if not length % size), 0
+    )
+    guarded = not block
+    block = block or math.isqrt(length)
+    blocks = -(-length // block)
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def one(state: State, index: Array) -> tuple[State, Any]:
+        if not guarded:
+            return body(state)
+        # A length with no fitting divisor leaves spare places in its last block.
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(body, state)[1])
+        return jax.lax.cond(index < length, body, lambda state: (state, blank), state)
+
+    many = jax.checkpoint(lambda state, indices: jax.lax.scan(one, state, indices))  # pyright: ignore
+    state, outputs = jax.lax.scan(many, state, jnp.arange(blocks * block).reshape(blocks, block))
+    return state, jax.tree.map(lambda leaf: leaf.reshape(blocks * block, *leaf.shape[2:])[:length], outputs)

@@ -1,0 +1,99 @@
+"""How a run ended, and the ways to say so."""
+
+import enum
+import inspect
+import os
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._algebra.arrays import is_traced
+
+
+class SamplingWarning(UserWarning):
+    """The run goes on, but its draws may not be what you expect."""
+
+
+class SamplingError(RuntimeError):
+    """A run ended in a fault. `result` holds all that was drawn before it."""
+
+    def __init__(self, message: str, result: Any = None):
+        super().__init__(message)
+        self.result = result
+
+
+class Code(enum.IntEnum):
+    """Checkpoints store these numbers."""
+
+    OK = 0
+    DEGENERATE_START = 1
+    FAILED_START = 2
+    FAILED_STEP = 3
+    BLOW_UP = 4
+    ISOLATED = 5
+    UNFINISHED = 6
+    UNCONVERGED = 7
+    INTERRUPTED = 8
+
+
+_MESSAGES = {
+    Code.OK: "ok",
+    Code.DEGENERATE_START: (
+        "At step 0 the ensemble spans only {count} dimensions, and it cannot leave them. "
+        "Start from particles that differ in every coordinate."
+    ),
+    Code.FAILED_START: (
+        "At step 0 the model failed for {count} of the starting particles, which leaves too few. No step was taken, "
+        "so the step size is not the cause: check the model and its data, or start where the model works."
+    ),
+    Code.FAILED_STEP: (
+        "At step {step} most model runs ({count}) failed or blew up. If the model is sound, the step size "
+        "{step_size:.6g} is too large: lower `step_size`, or leave it None to adapt it."
+    ),
+    Code.BLOW_UP: (
+        "The steps blew up at step {step}: the misfit grew a millionfold. The step size {step_size:.6g} is too "
+        "large: lower `step_size`."
+    ),
+    Code.ISOLATED: "At step {step} most particles had no neighbours, and could not move. Raise `bandwidth`.",
+    Code.UNFINISHED: (
+        "The run ended at step {step}, short of time 1, with a step size of {step_size:.6g}. Raise `num_steps`."
+    ),
+    Code.UNCONVERGED: "`infer` cannot vouch for these draws.",
+    Code.INTERRUPTED: "The run was cut off after step {step}.",
+}
+
+
+class Status(eqx.Module):
+    """Print it for the cause and a remedy. `step` counts from 1, warm-up included; step 0 is the start."""
+
+    code: Int[Any, "*repeats"]
+    step: Int[Any, "*repeats"]
+    _count: Int[Any, "*repeats"]
+    _step_size: Float[Any, "*repeats"]
+    _detail: str = eqx.field(static=True, default="")
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not eqx.is_array_like(self.code):
+            return "Status(traced)"
+        code, step, count, step_size = (np.ravel(leaf) for leaf in jax.tree.leaves(self))
+        faulty = np.flatnonzero(code)
+        if not len(faulty):
+            return _MESSAGES[Code.OK]
+        i = faulty[0]
+        message = _MESSAGES[Code(code[i])].format(step=step[i], count=count[i], step_size=step_size[i])
+        if np.ndim(self.code):
+            message = f"{len(faulty)} of {len(code)} repeats failed. Repeat {i}: {message}"
+        return f"{message} {self._detail}".strip()
+
+
+def warn(message: str) -> None:
+    """Warns from the first frame outside this package."""
+    package = os.path.dirname(os.path.dirname(__file__))
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SamplingWarning, stacklevel=level)

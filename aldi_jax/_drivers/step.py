@@ -1,0 +1,199 @@
+"""One step of any sampler, with the policy for failed runs. Every driver but `infer` takes its steps here."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
+
+from .._algebra.arrays import dot, select
+from .._algebra.ensemble import centre
+from .._samplers.base import Context, Particles, Proposal
+from . import failures
+from .evaluation import Evaluate, Screen
+from .plan import Plan
+from .status import Code, Status
+
+
+class Failures(NamedTuple):
+    count: Int[Array, ""]
+    streaks: Int[Array, " N"]  # the steps since each particle last moved
+    first_step: Int[Array, ""]
+    first_particle: Int[Array, ""]
+    first_position: Float[Array, " D"]
+
+
+class State(NamedTuple):
+    """Checkpoints store these fields by name."""
+
+    key: UInt32[Array, " 2"]
+    particles: Particles
+    memory: PyTree
+    step: Int[Array, ""]  # steps completed
+    time: Float[Array, ""]
+    time_rounding: Float[Array, ""]
+    lowest_misfit: Float[Array, ""]
+    failures: Failures
+    status: Status
+
+
+def _key(key_data: UInt32[Array, " 2"], number: Int[Array, ""] | int) -> PRNGKeyArray:
+    """A step's randomness depends on the run's key and the step's number alone. The start is step 0."""
+    return jax.random.fold_in(jax.random.wrap_key_data(key_data, impl="threefry2x32"), number)
+
+
+def draw_start(plan: Plan, key_data: UInt32[Array, " 2"]) -> Float[Array, "N D"]:
+    return plan.model.draw(jax.random.fold_in(_key(key_data, 0), 0), plan.size)
+
+
+def begin(
+    plan: Plan, key_data: UInt32[Array, " 2"], positions: Float[Array, "N D"], evaluate: Evaluate
+) -> State:
+    """Evaluates the start. A particle that fails there takes the place of a random survivor."""
+    key, zero = _key(key_data, 0), jnp.zeros((), positions.dtype)
+    trial, failed = _try(evaluate, positions, functools.partial(failures.stands_out, floor=_good_fit(plan)))
+    survivors = jnp.sum(~failed, dtype=jnp.int32)
+    order = jnp.argsort(
+        jnp.where(failed, 2, jax.random.uniform(jax.random.fold_in(key, 1), failed.shape, jnp.float32))
+    )
+    donors = order[(jnp.cumsum(failed, dtype=jnp.int32) - 1) % jnp.maximum(survivors, 1)]
+    needed = max(2, min(-(-plan.size // 2), plan.model.dimension + 2)) if plan.sampler._interacting else 1
+    faulty = survivors < needed
+    particles = select(failed & ~faulty, trial.take(donors), trial)
+    count = jnp.int32(0)
+    no_failures = Failures(count, jnp.zeros(plan.size, jnp.int32), count, count, jnp.zeros_like(positions[0]))
+    return State(
+        key=key_data,
+        particles=particles,
+        memory=plan.sampler._init(jax.random.fold_in(key, 2), particles),
+        step=count,
+        time=zero,
+        time_rounding=zero,
+        lowest_misfit=zero + jnp.inf,
+        failures=_record(no_failures, failed, ~failed, count, positions),
+        status=Status(_code({Code.FAILED_START: faulty}), count, plan.size - survivors, zero),
+    )
+
+
+def is_active(plan: Plan, state: State) -> Bool[Array, "*repeats"]:
+    end = plan.sampler._end_time()
+    healthy = state.status.code == Code.OK.value
+    return healthy if end is None else healthy & (state.time < end)
+
+
+def propose(plan: Plan, state: State, stage: int = 0) -> tuple[Context, Proposal]:
+    key = _key(state.key, state.step + 1)
+    context = Context(
+        key=jax.random.fold_in(key, stage) if len(plan.sampler._groups(plan.size)) > 1 else key,
+        particles=state.particles,
+        group=plan.sampler._groups(plan.size)[stage],
+        memory=state.memory,
+        prior=plan.model.prior,
+        step=state.step,
+        time=state.time,
+        adapting=(state.step < plan.num_warmup) | (plan.num_warmup == 0),
+    )
+    proposal = plan.sampler._propose(context)
+    if not plan.sampler._stochastic:
+        # With no noise to part them, copies made at the start would move as one for ever.
+        copied = (state.step == 0) & (state.failures.streaks > 0)
+        proposal = proposal._replace(positions=_redraw(key, proposal.positions, copied))
+    return context, proposal
+
+
+def step(plan: Plan, state: State, evaluate: Evaluate) -> State:
+    """Moves and then evaluates. A step that ends in a fault changes nothing but the status and the tally."""
+    sampler, moved = plan.sampler, state
+    usual = failures.typical(state.particles.misfit, _good_fit(plan))
+    attempts, step_size = [], jnp.zeros_like(state.time)
+    for stage, group in enumerate(sampler._groups(plan.size)):
+        context, proposal = propose(plan, moved, stage)
+        old = moved.particles.take(group)
+        screen = functools.partial(failures.jumped, previous=old.misfit, usual=usual)
+        trial, failed = _try(evaluate, proposal.positions, screen)
+        accepted, memory = sampler._accept(context, proposal, select(failed, old, trial), failed)
+        new = select(accepted, trial, old)
+        particles = jax.tree.map(functools.partial(_put, group), moved.particles, new)
+        moved, step_size = moved._replace(particles=particles, memory=memory), proposal.step_size
+        attempts.append((failed, accepted, trial.positions))
+    failed, accepted, attempted = (jnp.concatenate(parts) for parts in zip(*attempts, strict=True))
+
+    count, lowest = jnp.sum(failed, dtype=jnp.int32), jnp.minimum(state.lowest_misfit, usual)
+    faults = {Code.ISOLATED: sampler._stalled(moved.memory)}
+    if not sampler._metropolised:
+        faults[Code.FAILED_STEP] = 2 * count > plan.size
+        faults[Code.BLOW_UP] = usual / failures.OUTLIER_RATIO > lowest
+    status = Status(_code(faults), state.step + 1, count, step_size)
+    time, time_rounding = _add_time(state, step_size, sampler._end_time())
+    moved = moved._replace(step=state.step + 1, time=time, time_rounding=time_rounding, lowest_misfit=lowest)
+
+    active = is_active(plan, state)
+    tally = _record(state.failures, failed, accepted, state.step + 1, attempted)
+    tally, status = select(active, (tally, status), (state.failures, state.status))
+    return select(active & (status.code == Code.OK.value), moved, state)._replace(
+        failures=tally, status=status
+    )
+
+
+def _try(
+    evaluate: Evaluate, positions: Float[Array, "N D"], screen: Screen
+) -> tuple[Particles, Bool[Array, " N"]]:
+    trial = evaluate(positions, screen)
+    # A row's sum is finite only if all its entries are.
+    total = trial.positions if trial.gradient is None else trial.positions + trial.gradient
+    return trial, screen(trial.misfit) | ~jnp.isfinite(total.sum(axis=1))
+
+
+def _put(group: slice, whole: Array, part: Array) -> Array:
+    return part if len(part) == len(whole) else whole.at[group].set(part)
+
+
+def _good_fit(plan: Plan) -> int:
+    return plan.model.dimension if plan.model.output is None else plan.model.output.size
+
+
+def _code(faults: dict[Code, Bool[Array, ""]]) -> Int[Array, ""]:
+    code = jnp.int32(Code.OK.value)
+    for fault, happened in faults.items():
+        code = jnp.where(happened, jnp.int32(fault.value), code)
+    return code
+
+
+def _record(
+    tally: Failures,
+    failed: Bool[Array, " N"],
+    moved: Bool[Array, " N"],
+    number: Int[Array, ""],
+    tried: Float[Array, "N D"],
+) -> Failures:
+    particle = jnp.argmax(failed).astype(jnp.int32)
+    first = select(
+        tally.count == 0, (number, particle, jax.lax.stop_gradient(tried[particle])), tuple(tally[2:])
+    )
+    return Failures(
+        tally.count + jnp.sum(failed, dtype=jnp.int32), jnp.where(moved, 0, tally.streaks + 1), *first
+    )
+
+
+def _add_time(state: State, step_size: Float[Array, ""], end: float | None) -> tuple[Array, Array]:
+    """Kahan's sum, or float32 would lose the steps of a long run. It lands exactly on `end`."""
+    addend = step_size - state.time_rounding
+    time = state.time + addend
+    rounding = (time - state.time) - addend
+    if end is not None:
+        time = jnp.where(time >= end * (1 - 4 * float(jnp.finfo(time.dtype).eps)), end, time)
+    return time, rounding
+
+
+def _redraw(
+    key: PRNGKeyArray, positions: Float[Array, "N D"], chosen: Bool[Array, " N"]
+) -> Float[Array, "N D"]:
+    """Gives the chosen particles fresh draws with about the ensemble's mean and covariance."""
+    size = len(positions)
+    columns = min(size, 256)
+    deviations = centre(positions)[
+        jax.random.permutation(key, size)[:columns] if columns < size else slice(None)
+    ]
+    weights = jax.random.normal(key, (size, columns), positions.dtype) / columns**0.5
+    return select(chosen, positions.mean(axis=0, keepdims=True) + dot(weights, deviations), positions)
