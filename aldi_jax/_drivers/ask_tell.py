@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 from .._samplers.base import Sampler
 from .._targets.inputs import as_floats
 from .._targets.targets import Target
-from .exchange import Exchange
+from .exchange import Exchange, unmask
 from .job import Job
 from .result import Result
 from .status import Code, SamplingError
@@ -18,8 +18,8 @@ from .step import is_active
 class AskTell:
     """Runs a gradient-free sampler while you run the model, anywhere. It follows the path of `run`.
 
-    The first `tell` is for the starting ensemble, and each later one completes a step. Tell NaN for a run that
-    failed. With `checkpoint` it saves at each `tell`, and a new object carries on from there.
+    The first `tell` is for the starting ensemble, and each later one completes a step. Tell NaN for a run
+    that failed. With `checkpoint` it saves at each `tell`, and a new object carries on from there.
 
     >>> problem = aj.InverseProblem(None, [1.0, 1.5], noise_covariance=0.1, prior=aj.Gaussian([0, 0], std=1))
     >>> loop = aj.AskTell(jax.random.key(0), problem, 16, aj.EnKBF())
@@ -44,7 +44,11 @@ class AskTell:
             key, target, initial, sampler, num_warmup=num_warmup, thin=thin, checkpoint=checkpoint
         )
         self._exchange = Exchange(self._job, "`AskTell`")
-        self._exchange.state = self._job.resume(self._exchange.template)
+        saved = self._job.resume(self._exchange.template)
+        if saved is not None:
+            self._exchange.commit(saved)
+            # The `tell` that met the first failure has warned, and each step may be a new process.
+            self._job.warned = bool(saved.failures.total.any())
 
     @property
     def particles(self) -> PyTree:
@@ -55,7 +59,7 @@ class AskTell:
 
     @property
     def done(self) -> bool:
-        """Whether the method has reached its end, as `EnKBF` and `EKI()` do at time 1. A sampler has none."""
+        """Whether the method has reached its end, as `EnKBF` and `EKI()` do at time 1. Others have none."""
         state = self._exchange.state
         return state is not None and not is_active(self._job.plan, state)[0]
 
@@ -86,13 +90,11 @@ class AskTell:
         return self._job.result(self._exchange.state)
 
     def _read(self, outputs: Float[ArrayLike, "N K"]) -> Float[np.ndarray, "N K"]:
-        if isinstance(outputs, np.ma.MaskedArray):
-            outputs = outputs.astype(float).filled(np.nan)
-        array, (_, size, width) = as_floats(outputs, "outputs"), self._exchange.output_shape
+        array, (_, size, width) = as_floats(unmask(outputs), "outputs"), self._exchange.output_shape
         layout = self._job.plan.model.output
         assert layout is not None
         if array.shape != (size, width) and not (
-            layout.is_array and array.shape == (size, *layout.shapes[0])
+            layout.is_array and array.shape == (size, *(layout.shapes[0] or ()))
         ):
             raise ValueError(
                 f"`outputs` has shape {array.shape}, but expected {size, width}: the layout is (N, K), "

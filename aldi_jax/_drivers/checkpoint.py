@@ -1,5 +1,7 @@
 """The checkpoint directory. docs/checkpoints.md gives the format."""
 
+import contextlib
+import errno
 import hashlib
 import io
 import json
@@ -10,16 +12,16 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from .._targets.model import Model
 from .._targets.targets import Target
-from .devices import agree, fetch
+from .devices import fetch, same_everywhere
 
 FORMAT_VERSION = 1
 _STATE = "state.npz"
+_PARTIAL = "state.npz.partial"
 
 
 class Saved(NamedTuple):
@@ -42,13 +44,16 @@ class Checkpoint:
         """What is saved, or None for a new directory. Files that it refuses stay untouched."""
         if self.path.exists() and not self.path.is_dir():
             raise self.refusal("is a file, but a checkpoint is a directory")
-        saved = None
+        # No process may read until the first has finished saving, or write until all have read.
+        same_everywhere(0)
+        saved, content = None, b""
         if (self.path / _STATE).exists():
-            saved = self._read()
-        elif any(self.path.glob("draws-*.bin")):
+            content = (self.path / _STATE).read_bytes()
+            saved = self._read(content)
+        elif any(self.path.glob("draws-*.bin")) and not (self.path / _PARTIAL).exists():
             raise self.refusal(f"is damaged: it has draws but no {_STATE}")
-        # No process may write until all have read.
-        agree(0)
+        if not same_everywhere(zlib.crc32(content) >> 1):
+            raise self.refusal("differs between the processes, which must share one file system")
         if saved is None:
             # Fail now, and not after the first costly step, if the directory cannot be written.
             self.path.mkdir(parents=True, exist_ok=True)
@@ -64,15 +69,18 @@ class Checkpoint:
         }
         if jax.process_index() == 0:
             try:
+                # The partial state comes first: it marks a first save that was cut short as no damage.
+                self._write_partial(arrays, extended)
                 if new_draws:
                     self._append(log, new_draws)
-                self._replace_state(arrays, extended)
+                os.replace(self.path / _PARTIAL, self.path / _STATE)
             except OSError as error:
                 raise OSError(
                     error.errno,
                     f"Saving to {self.path} failed ({error}). Its last whole checkpoint still loads.",
                 ) from error
             if new_log:
+                _sync_directory(self.path)
                 self._log_path(self._log).unlink(missing_ok=True)
         self._log = extended
 
@@ -86,46 +94,47 @@ class Checkpoint:
 
     def _append(self, log: dict[str, int], data: bytes) -> None:
         with open(self._log_path(log), "ab") as file:
+            if file.tell() < log["bytes"]:
+                raise OSError(errno.EBUSY, f"{file.name} has shrunk: is another run using this directory?")
             file.truncate(log["bytes"])
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
 
-    def _replace_state(self, arrays: dict[str, Any], log: dict[str, int]) -> None:
+    def _write_partial(self, arrays: dict[str, Any], log: dict[str, int]) -> None:
         header = {"identity": self._identity, "log": log, "arrays": sorted(arrays)}
-        partial = self.path / f"{_STATE}.partial"
-        with open(partial, "wb") as file:
+        with open(self.path / _PARTIAL, "wb") as file:
             np.savez(
                 file, allow_pickle=False, format_version=FORMAT_VERSION, header=json.dumps(header), **arrays
             )
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, self.path / _STATE)
 
-    def _read(self) -> Saved:
-        content = (self.path / _STATE).read_bytes()
+    def _read(self, content: bytes) -> Saved:
+        identity, log = {}, {}
         try:
             with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-                version = int(archive["format_version"])
-                damaged = archive.zip.testzip()
-                arrays = dict(archive) if version == FORMAT_VERSION else {}
-            header = json.loads(str(arrays["header"])) if arrays else {}
-            arrays = {name: arrays[name] for name in header.get("arrays", ())}
+                version, damaged = int(archive["format_version"]), archive.zip.testzip()
+                arrays = {}
+                if version == FORMAT_VERSION:
+                    header = json.loads(str(archive["header"]))
+                    arrays = {name: archive[name] for name in header["arrays"]}
+                    identity, log = dict(header["identity"]), {n: int(header["log"][n]) for n in self._log}
         except Exception as error:  # a damaged archive can fail in almost any way
             raise self.refusal(f"is damaged: {_STATE} cannot be read ({error})") from error
         if damaged:
             raise self.refusal(f"is damaged: {damaged} in {_STATE} fails its checksum")
         if version != FORMAT_VERSION:
             raise self.refusal(
-                f"has format version {version}, newer than the {FORMAT_VERSION} that this release reads. Upgrade aldi-jax"
+                f"has format version {version}, newer than the {FORMAT_VERSION} that this release reads. "
+                "Upgrade aldi-jax"
             )
         for name, value in self._identity.items():
             # A setting that a later release adds is absent from older files.
-            found = header["identity"].get(name, value)
+            found = identity.get(name, value)
             if found != value:
                 shown = "" if value.startswith("sha256:") else f" ({found}, not {value})"
                 raise self.refusal(f"is from a run with another {name}{shown}")
-        log = header["log"]
         path, draws = self._log_path(log), np.empty(0, np.uint8)
         if log["bytes"] and path.exists():
             draws = np.fromfile(path, np.uint8, log["bytes"])
@@ -133,6 +142,16 @@ class Checkpoint:
             raise self.refusal(f"is damaged: {path.name} is missing, cut short or altered")
         self._log = log
         return Saved(arrays, draws)
+
+
+def _sync_directory(path: pathlib.Path) -> None:
+    """Makes a rename outlast a power cut, on the systems that can."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def digest(tree: PyTree) -> str:
@@ -143,9 +162,13 @@ def digest(tree: PyTree) -> str:
             leaf = jax.random.key_data(leaf)
         if isinstance(leaf, str):
             total.update(leaf.encode())
-        elif eqx.is_array_like(leaf):
-            total.update(str(np.shape(leaf)).encode())
-            total.update(np.ascontiguousarray(leaf, "<c16" if jnp.iscomplexobj(leaf) else "<f8").data)
+        elif eqx.is_array_like(leaf) or (hasattr(leaf, "__array__") and not callable(leaf)):
+            array = np.asarray(leaf)
+            total.update(str(array.shape).encode())
+            if array.dtype.kind in "OSU":
+                total.update(json.dumps(array.tolist(), default=lambda item: None).encode())
+            else:
+                total.update(array.astype("<c16" if array.dtype.kind == "c" else "<f8").tobytes())
     return f"sha256:{total.hexdigest()}"
 
 
@@ -157,23 +180,3 @@ def identify(driver: str, key_data: Any, target: Target, model: Model) -> dict[s
         "precision": np.dtype(model.dtype).name,
         "key": digest(key_data),
     } | {name: digest(part) for name, part in target._parts().items()}
-
-
-def by_name(tree: PyTree) -> dict[str, Any]:
-    return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
-
-
-def restore(checkpoint: Checkpoint, template: PyTree, arrays: dict[str, np.ndarray]) -> PyTree:
-    """`template` filled by name, so that no array can land in the wrong place."""
-
-    def find(path: Any, expected: Any) -> np.ndarray:
-        array = arrays.get(_name(path))
-        if array is None or (array.shape, array.dtype) != (expected.shape, expected.dtype):
-            raise checkpoint.refusal(f"is damaged: it lacks `{_name(path)}` of shape {expected.shape}")
-        return array
-
-    return jax.tree.map_with_path(find, template)
-
-
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")

@@ -79,6 +79,13 @@ def agree(value: int) -> int:
     return value if jax.process_count() == 1 else int(multihost_utils.broadcast_one_to_all(np.int32(value)))
 
 
+def same_everywhere(value: int) -> bool:
+    """Whether every process has this value. It waits for them all."""
+    if jax.process_count() == 1:
+        return True
+    return bool((multihost_utils.process_allgather(np.int32(value)) == value).all())
+
+
 def over_particles(function: Callable[[Any], Any], mesh: Mesh | None) -> Callable[[Any], Any]:
     """`vmap`, with the rows shared among the mesh's devices and the results gathered on each."""
     if mesh is None:

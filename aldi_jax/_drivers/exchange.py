@@ -1,17 +1,28 @@
 """Steps whose model runs happen outside JAX: hand out positions, and take in outputs."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Array, Bool, Float, PyTree, UInt32
 
 from .devices import fetch, place
 from .evaluation import given
 from .job import Job
 from .plan import Plan
 from .step import State, begin, is_active, propose, step
+
+
+def unmask(outputs: PyTree) -> PyTree:
+    """Masked entries, as netCDF readers give them, as NaN. A plain conversion would drop the mask."""
+
+    def fill(leaf: Any) -> Any:
+        return np.ma.filled(leaf.astype(float), np.nan) if isinstance(leaf, np.ma.MaskedArray) else leaf
+
+    masked = any(isinstance(leaf, np.ma.MaskedArray) for leaf in jax.tree.leaves(outputs))
+    return jax.tree.map(fill, outputs) if masked else outputs
 
 
 class Exchange:
@@ -21,8 +32,8 @@ class Exchange:
         plan = job.plan
         if plan.sampler._needs().gradient:
             raise ValueError(
-                f"{who} gives model outputs only, but this `{type(plan.sampler).__name__}` needs gradients. Use a "
-                "sampler with `gradient_free=True` on an `InverseProblem`, such as `ALDI(gradient_free=True)`."
+                f"{who} gives model outputs only, but this `{type(plan.sampler).__name__}` needs gradients. "
+                "Use a gradient-free sampler on an `InverseProblem`, such as `ALDI(gradient_free=True)`."
             )
         assert plan.model.output is not None
         self._job, self._plan = (
@@ -38,7 +49,7 @@ class Exchange:
         return eqx.filter_eval_shape(_begin, self._plan, self._job.keys, self._job.start, outputs)
 
     def ask(self) -> tuple[Float[np.ndarray, "R N D"], Bool[np.ndarray, "R N"]]:
-        """Physical positions, and which of them are worth a model run. The others repeat the last good ones."""
+        """Physical positions, and which are worth a model run. The others repeat the last good ones."""
         space = self._job.plan.model.space
         if self.state is None:
             return np.array(space.physical(self._job.start)), np.ones(self.output_shape[:2], bool)
@@ -66,7 +77,7 @@ class Exchange:
 
 @eqx.filter_jit
 def _begin(
-    plan: Plan, keys: UInt32[Array, "R 2"], positions: Float[Array, "R N D"], outputs: Float[Array, "R N K"]
+    plan: Plan, keys: UInt32[Array, "R 2"], positions: Float[Any, "R N D"], outputs: Float[Any, "R N K"]
 ) -> State:
     return jax.vmap(lambda key, rows, told: begin(plan, key, rows, given(plan, rows, told)))(
         keys, positions, outputs
@@ -80,7 +91,7 @@ def _propose(plan: Plan, states: State | None) -> Float[Array, "R N D"]:
 
 @eqx.filter_jit
 def _step(
-    plan: Plan, states: State, positions: Float[Array, "R N D"], outputs: Float[Array, "R N K"]
+    plan: Plan, states: State, positions: Float[Any, "R N D"], outputs: Float[Any, "R N K"]
 ) -> tuple[State, list[Array]]:
     states = jax.vmap(lambda state, rows, told: step(plan, state, given(plan, rows, told)))(
         states, positions, outputs

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._targets.model import Model
-from .exchange import Exchange
+from .exchange import Exchange, unmask
 from .job import Job
 from .step import State
 
@@ -47,7 +47,7 @@ class Workers:
                 futures.append(self._submit(model.space.layout.unflatten(row.copy())))
             for i, future in enumerate(futures):
                 try:
-                    outputs[i] = model.flatten_output(future.result())
+                    outputs[i] = model.flatten_output(unmask(future.result()))
                 except (BrokenExecutor, CancelledError) as error:
                     raise self._down(error) from error
                 # A wrapped program may end its failure with `sys.exit`.
@@ -64,13 +64,17 @@ class Workers:
         assert self._model.function is not None
         try:
             return self._executor.submit(self._model.function, position)
-        except RuntimeError as error:
-            raise self._down(error) from error
+        except Exception as error:
+            # Dask's error for a closed client has no standard base class.
+            if isinstance(error, RuntimeError) or type(error).__name__ == "ClosedClientError":
+                raise self._down(error) from error
+            raise
 
     def _down(self, error: BaseException) -> ExecutorDown:
         return ExecutorDown(
-            f"The executor stopped working ({type(error).__name__}: {error}). Start a new one; with `checkpoint` the "
-            "run carries on. If the model can kill its process, call it through `subprocess`, or use Dask."
+            f"The executor stopped working ({type(error).__name__}: {error}). Start a new one; with "
+            "`checkpoint` the run carries on. If the model can kill its process, call it through "
+            "`subprocess`, or use Dask."
         )
 
 

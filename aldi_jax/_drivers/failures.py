@@ -19,10 +19,14 @@ def jumped(
     return ~(jnp.abs(misfit - previous) / OUTLIER_RATIO <= jnp.abs(previous) + usual)
 
 
-def stands_out(misfit: Float[Array, " N"], floor: int) -> Bool[Array, " N"]:
-    """For the start, which has no past. A fill value repeats exactly, so ties do not count towards the median."""
+def stands_out(misfit: Float[Array, " N"], floor: int, distinct: bool) -> Bool[Array, " N"]:
+    """For the start, which has no past. A fill value repeats exactly, so the median leaves out ties."""
     ordered = jnp.sort(jnp.where(jnp.isfinite(misfit), jnp.abs(misfit), jnp.inf))
+    finite = jnp.isfinite(ordered)
     tied = (ordered == jnp.roll(ordered, 1)) | (ordered == jnp.roll(ordered, -1))
-    counted = jnp.isfinite(ordered) & (~tied | (tied | ~jnp.isfinite(ordered)).all())
+    counted = finite & (~tied | (tied | ~finite).all())
     median = ordered[jnp.argmax(2 * jnp.cumsum(counted) >= jnp.maximum(counted.sum(), 1))]
+    if distinct:
+        # One misfit for all leaves no others to judge by, only a good fit.
+        median = jnp.where(((ordered == ordered[0]) | ~finite).all(), 0, median)
     return ~jnp.isfinite(misfit) | (jnp.abs(misfit) / OUTLIER_RATIO > median + floor)

@@ -29,8 +29,8 @@ def require_room(num_draws: int, shapes: list[jax.ShapeDtypeStruct]) -> None:
     needed, limit = num_draws * bytes_of(shapes), host_memory()
     if needed > limit:
         raise ValueError(
-            f"The {num_draws:,} kept draws need {needed / 2**30:,.1f} GiB, but this machine has {limit / 2**30:,.1f} "
-            "GiB of memory. Keep fewer with `thin`, or keep less of each with `observe`."
+            f"The {num_draws:,} kept draws need {needed / 2**30:,.1f} GiB, but this machine has "
+            f"{limit / 2**30:,.1f} GiB of memory. Keep fewer with `thin`, or less of each with `observe`."
         )
 
 

@@ -18,9 +18,9 @@ from .summary import Summary, summarise
 class Result(eqx.Module):
     """The outcome of `sample`, `run` or `infer`; a pytree. With repeats, every array gains a leading axis.
 
-    `draws` has the position's structure, with leading axes (draw, particle), or holds the `observe` values.
-    `particles` is the last ensemble, `time` how far the dynamics ran, and `status` says why a run is not `ok`.
-    `num_evaluations` counts model runs, warm-up included, and `num_failures` those that failed.
+    `draws` has the position's structure, with leading axes (draw, particle), or holds the `observe`
+    values. `particles` is the last ensemble, `time` how far the dynamics ran, and `status` says why a run
+    is not `ok`. `num_evaluations` counts model runs, warm-up included, and `num_failures` those that failed.
     """
 
     draws: PyTree
@@ -49,7 +49,7 @@ class Result(eqx.Module):
         return self
 
     def summary(self) -> Summary:
-        """Mean, sd, quantiles, ESS and R-hat as a table, with repeats pooled. Its `.columns` hold the numbers."""
+        """Mean, sd, quantiles, ESS and R-hat as a table, with repeats pooled. `.columns` has the numbers."""
         notes = {name: np.mean(value) for name, value in self._notes.items()}
         notes |= {"model runs": np.sum(self.num_evaluations), "failed runs": np.sum(self.num_failures)}
         ensembles = np.size(self.status.code) if self._interacting and not self._observed else None
@@ -88,7 +88,7 @@ def make_result(plan: Plan, state: State, draws: PyTree, particles: PyTree, deta
         status=dataclasses.replace(status, _detail=detail),
         time=state.time,
         num_evaluations=rounds * plan.size,
-        num_failures=state.failures.count,
+        num_failures=state.failures.total,
         _interacting=plan.sampler._interacting,
         _observed=plan.observe is not None,
     )

@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._samplers.base import Sampler
 from .._targets.targets import Target
+from . import health
 from .compiled import Compiled
 from .devices import agree
 from .executor import ExecutorDown, OnExecutor
@@ -23,6 +24,7 @@ from .step import State
 
 # Long enough to hide the host's share, and short enough for Ctrl-C and the progress bar.
 _CHUNK_SECONDS = 0.5
+_LONGEST_CHUNK_SECONDS = 2.0
 
 
 def run(
@@ -47,7 +49,8 @@ def run(
     With an `executor`, `forward` is ordinary Python on NumPy arrays, and the sampler must be gradient-free.
     A fault raises `SamplingError`, whose `.result` holds all that was drawn before it.
 
-    >>> problem = aj.InverseProblem(jnp.cumsum, [1.0, 1.5], noise_covariance=0.1, prior=aj.Gaussian([0, 0], std=1))
+    >>> prior = aj.Gaussian([0, 0], std=1)
+    >>> problem = aj.InverseProblem(jnp.cumsum, [1.0, 1.5], noise_covariance=0.1, prior=prior)
     >>> aj.run(jax.random.key(0), problem, 16, aj.ALDI(), num_steps=100, repeats=4).draws.shape
     (4, 100, 16, 2)
     """
@@ -88,10 +91,15 @@ def run(
                 first, began = job.position, time.perf_counter()
                 last_draw = int(num_warmup) + (job.kept_by(first) + engine.capacity) * int(thin)
                 stop = min(total, first + length, last_draw)
-                state = _record(job, engine, stop, engine.advance(first, stop))
+                draws = engine.advance(first, stop)
+                advanced = time.perf_counter()
+                state = _record(job, engine, stop, draws)
                 bar.update(stop - first)
                 if executor is None:
-                    fitting = (stop - first) * _CHUNK_SECONDS / (time.perf_counter() - began)
+                    # A slow disk calls for longer chunks, and must not pass for slow steps.
+                    saving = time.perf_counter() - advanced
+                    seconds = np.clip(10 * saving, _CHUNK_SECONDS, _LONGEST_CHUNK_SECONDS)
+                    fitting = (stop - first) * seconds / (advanced - began)
                     length = agree(int(np.clip(fitting, 1, min(8 * length, total))))
     except ExecutorDown as error:
         result = None if state is None else job.interrupted(state, str(error))
@@ -101,7 +109,7 @@ def run(
     if not np.all(result.ok):
         raise SamplingError(str(result.status), result) from engine.error
     job.warn_of_failures(state, engine.detail)
-    job.warn_of_ending(state)
+    health.warn_of_ending(job.plan, state)
     return result
 
 

@@ -47,20 +47,22 @@ _MESSAGES = {
         "Start from particles that differ in every coordinate."
     ),
     Code.FAILED_START: (
-        "At step 0 the model failed for {count} of the starting particles, which leaves too few. No step was taken, "
-        "so the step size is not the cause: check the model and its data, or start where the model works."
+        "At step 0 the model failed for {count} of the starting particles, which leaves too few. "
+        "No step was taken, so the step size is not the cause: check the model and its data, or start where "
+        "the model works."
     ),
     Code.FAILED_STEP: (
         "At step {step} most model runs ({count}) failed or blew up. If the model is sound, the step size "
         "{step_size:.6g} is too large: lower `step_size`, or leave it None to adapt it."
     ),
     Code.BLOW_UP: (
-        "The steps blew up at step {step}: the misfit grew a millionfold. The step size {step_size:.6g} is too "
-        "large: lower `step_size`."
+        "The steps blew up at step {step}: the misfit grew a millionfold. The step size {step_size:.6g} "
+        "is too large: lower `step_size`."
     ),
     Code.ISOLATED: "At step {step} most particles had no neighbours, and could not move. Raise `bandwidth`.",
     Code.UNFINISHED: (
-        "The run ended at step {step}, short of time 1, with a step size of {step_size:.6g}. Raise `num_steps`."
+        "The run ended at step {step}, short of time 1, with a step size of {step_size:.6g}. "
+        "Raise `num_steps`."
     ),
     Code.UNCONVERGED: "`infer` cannot vouch for these draws.",
     Code.INTERRUPTED: "The run was cut off after step {step}.",

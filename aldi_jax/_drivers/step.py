@@ -1,4 +1,4 @@
-"""One step of any sampler, with the policy for failed runs. Every driver but `infer` takes its steps here."""
+"""One step of any sampler, with the policy for failed runs. Every driver but `infer` steps here."""
 
 import functools
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from .status import Code, Status
 
 
 class Failures(NamedTuple):
-    count: Int[Array, ""]
+    total: Int[Array, ""]
     streaks: Int[Array, " N"]  # the steps since each particle last moved
     first_step: Int[Array, ""]
     first_particle: Int[Array, ""]
@@ -25,7 +25,7 @@ class Failures(NamedTuple):
 
 
 class State(NamedTuple):
-    """Checkpoints store these fields by name."""
+    """All that the next step depends on. A checkpoint holds it whole."""
 
     key: UInt32[Array, " 2"]
     particles: Particles
@@ -52,7 +52,10 @@ def begin(
 ) -> State:
     """Evaluates the start. A particle that fails there takes the place of a random survivor."""
     key, zero = _key(key_data, 0), jnp.zeros((), positions.dtype)
-    trial, failed = _try(evaluate, positions, functools.partial(failures.stands_out, floor=_good_fit(plan)))
+    # Interacting particles are distinct, so a forward model should tell them apart.
+    distinct = plan.sampler._interacting and plan.model.data is not None
+    screen = functools.partial(failures.stands_out, floor=_good_fit(plan), distinct=distinct)
+    trial, failed = _try(evaluate, positions, screen)
     survivors = jnp.sum(~failed, dtype=jnp.int32)
     order = jnp.argsort(
         jnp.where(failed, 2, jax.random.uniform(jax.random.fold_in(key, 1), failed.shape, jnp.float32))
@@ -169,10 +172,10 @@ def _record(
 ) -> Failures:
     particle = jnp.argmax(failed).astype(jnp.int32)
     first = select(
-        tally.count == 0, (number, particle, jax.lax.stop_gradient(tried[particle])), tuple(tally[2:])
+        tally.total == 0, (number, particle, jax.lax.stop_gradient(tried[particle])), tuple(tally[2:])
     )
     return Failures(
-        tally.count + jnp.sum(failed, dtype=jnp.int32), jnp.where(moved, 0, tally.streaks + 1), *first
+        tally.total + jnp.sum(failed, dtype=jnp.int32), jnp.where(moved, 0, tally.streaks + 1), *first
     )
 
 

@@ -10,5 +10,6 @@ def require(module: str, feature: str) -> ModuleType:
     except ImportError as error:
         package = module.partition(".")[0]
         raise ImportError(
-            f"{feature} needs {package}. Install it with `pip install {package}`, or as the extra aldi-jax[{package}]."
+            f"{feature} needs {package}. Install it with `pip install {package}`, "
+            f"or as the extra aldi-jax[{package}]."
         ) from error

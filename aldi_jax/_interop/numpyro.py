@@ -146,7 +146,7 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Target
     try:
         constrained, unconstrained = eqx.filter_eval_shape(_one_draw, program)
         hash(tuple(jax.tree.leaves(eqx.filter(program, eqx.is_array, inverse=True))))
-    except TypeError:
+    except (TypeError, jax.errors.NonConcreteBooleanIndexError):
         # The model needs its arguments' values, say for a shape, so they are compiled in.
         program = _Program(functools.partial(model, *args, **kwargs), (), {})
         constrained, unconstrained = eqx.filter_eval_shape(_one_draw, program)
