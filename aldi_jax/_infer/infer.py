@@ -1,1 +1,163 @@
-def infer(): ...
+"""Exact posterior draws from one call."""
+
+import math
+import os
+import time
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._algebra.arrays import is_traced
+from .._drivers.checkpoint import Checkpoint, digest, identify
+from .._drivers.executor import ExecutorDown
+from .._drivers.memory import host_memory
+from .._drivers.plan import check_precision, require_inverse_problem
+from .._drivers.progress import progress_bar
+from .._drivers.result import Result
+from .._drivers.status import Code, SamplingError, warn
+from .._targets.inputs import as_choice, as_key_data, as_positive
+from .._targets.model import Model
+from .._targets.start import read_position
+from .._targets.targets import Target
+from .machine import Machine
+from .oracle import BudgetSpent, Oracle
+from .report import doubts, result_of
+from .search import NoStart
+from .storage import Storage
+
+_SAVE_SECONDS = 1.0
+
+
+def infer(
+    key: PRNGKeyArray,
+    target: Target,
+    start: PyTree | None = None,
+    *,
+    min_ess: float = 1000,
+    gradient_free: bool = False,
+    max_evaluations: int | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+) -> Result:
+    """Exact posterior draws, with nothing to tune.
+
+    It finds the modes, fits an ensemble to them, and then takes Metropolis-corrected moves until the worst bulk
+    and tail ESS reach `min_ess` and R-hat is at most 1.01. Where it cannot vouch for the draws it warns, and
+    returns them with `ok` false.
+
+    `start` is one position, needed only where there is no prior. With `gradient_free` it is still exact, and needs
+    only an `InverseProblem`'s forward runs, which an `executor` may make. `max_evaluations` bounds the model
+    runs. With `checkpoint`, the same call resumes, and a larger `min_ess` or `max_evaluations` carries on.
+
+    >>> result = aj.infer(jax.random.key(0), aj.LogDensity(lambda u: -0.5 * jnp.sum(u**2)), jnp.zeros(3))
+    >>> bool(result.ok), result.draws.shape[1:]
+    (True, (64, 3))
+    """
+    if is_traced(key, target, start):
+        raise TypeError("`infer` runs on the host. Under `jit`, `vmap` or `grad`, use `sample`.")
+    key_data, min_ess = np.asarray(as_key_data(key)), as_positive(min_ess, "min_ess")
+    gradient_free = as_choice(gradient_free, "gradient_free", (False, True))
+    model, position = read_position(target, start)
+    if gradient_free:
+        require_inverse_problem(model, "`gradient_free=True`")
+    elif executor is not None:
+        raise ValueError("An executor gives model outputs only, and no gradients. Set `gradient_free=True`.")
+    check_precision(model)
+    _require_room(model, min_ess)
+    budget = (
+        _default_budget(min_ess)
+        if max_evaluations is None
+        else int(as_positive(max_evaluations, "max_evaluations"))
+    )
+
+    store = saved = None
+    if checkpoint is not None:
+        settings = {
+            "`gradient_free`": str(gradient_free),
+            "`start`": digest(None if position is None else position.astype("f4")),
+        }
+        store = Checkpoint(checkpoint, identify("infer", key_data, target, model) | settings)
+        saved = store.load()
+    size = _ensemble_size(min_ess, gradient_free) if saved is None else int(saved.arrays["totals.size"])
+    oracle = Oracle(model, gradient_free, executor, size, budget)
+    machine = Machine(
+        key_data, oracle, None if position is None else np.asarray(position, float), min_ess, size
+    )
+    storage = store and Storage(store)
+    if storage is not None and saved is not None:
+        storage.restore(machine, saved)
+
+    _drive(machine, storage, progress)
+    found = " ".join(doubts(machine))
+    if found and oracle.workers is not None:
+        found = f"{found} {oracle.workers.detail}".strip()
+    result = result_of(machine, Code.UNCONVERGED if found else Code.OK, found)
+    if found:
+        warn(str(result.status))
+    elif oracle.workers is not None and oracle.workers.error is not None:
+        warn(f"{oracle.failures} model runs failed, and each counted as a rejection. {oracle.workers.detail}")
+    return result
+
+
+def _drive(machine: Machine, storage: Storage | None, progress: bool | None) -> None:
+    """Steps until the machine ends or the budget is spent. The clock decides when to save, and nothing else."""
+    oracle, saved_at = machine.oracle, time.perf_counter()
+    # Overflow is how a trial step fails, and every phase checks for it.
+    with progress_bar(progress, math.ceil(machine.min_ess), "ESS") as bar, np.errstate(all="ignore"):
+        try:
+            while not machine.ended:
+                machine.step()
+                _show(bar, machine)
+                if storage and (oracle.workers or time.perf_counter() - saved_at > _SAVE_SECONDS):
+                    storage.save(machine)
+                    saved_at = time.perf_counter()
+        except BudgetSpent:
+            if machine.phase is None:
+                raise ValueError(
+                    f"`max_evaluations` is {oracle.budget}, too few even to start. Raise it."
+                ) from None
+        except NoStart:
+            raise SamplingError(
+                f"The model failed, or gave no finite density, at all {oracle.evaluations} starting positions. Check "
+                f"the model and its data, or give a `start` where it works. {oracle.workers.detail if oracle.workers else ''}"
+            ) from (oracle.workers and oracle.workers.error)
+        except ExecutorDown as error:
+            result = machine.phase and result_of(machine, Code.INTERRUPTED, str(error))
+            raise SamplingError(str(error), result) from error.__cause__
+    if storage:
+        storage.save(machine)
+
+
+def _show(bar: Any, machine: Machine) -> None:
+    """The bar fills with the ESS, as of the last check."""
+    ess = 0 if machine.verdict is None else min(machine.verdict.ess, machine.min_ess)
+    bar.desc = f"{type(machine.phase).__name__.lower()}, {machine.oracle.evaluations:,} model runs"
+    bar.miniters = 0
+    bar.update(math.ceil(ess) - bar.n)
+
+
+def _ensemble_size(min_ess: float, gradient_free: bool) -> int:
+    """R-hat reaches 1.01 at about 100 effective draws a chain. Powers of two let calls share a compilation."""
+    return int(np.clip(2 ** math.floor(math.log2(min_ess / 100)), 32 if gradient_free else 64, 1024))
+
+
+def _default_budget(min_ess: float) -> int:
+    return int(4_000_000 + 500 * min_ess)
+
+
+def _require_room(model: Model, min_ess: float) -> None:
+    dimension = model.dimension
+    draws, matrices = 4 * min_ess * dimension * np.dtype(model.dtype).itemsize, 50 * 8 * dimension**2
+    if draws + matrices > host_memory():
+        remedy = (
+            "Lower `min_ess`, or use `run` with `thin` and `observe`"
+            if draws > matrices
+            else "It fits dense D x D covariances; for so many unknowns use `run`, with `thin` and `observe`"
+        )
+        raise ValueError(
+            f"`infer` would need about {(draws + matrices) / 2**30:,.0f} GiB for {dimension:,} unknowns and "
+            f"`min_ess={min_ess:g}`, but this machine has {host_memory() / 2**30:,.0f} GiB. {remedy}."
+        )

@@ -1,0 +1,114 @@
+"""The phases of `infer` as one machine, which takes a step at a time and can be saved between any two."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from . import sampling, search, warmup
+from .kernel import TRIES
+from .oracle import Oracle, Points
+from .sampling import Sampling, Verdict
+from .search import Search
+from .warmup import Warmup
+
+Phase = Search | Warmup | Sampling
+
+
+class Totals(NamedTuple):
+    size: int
+    steps: int = 0
+    time: float = 0.0
+    missed_modes: int = 0
+
+
+class Machine:
+    """`log` holds the draws, or in warm-up the window's evaluated ensembles, one flat row each.
+
+    It is only ever appended to or replaced, which is all that a checkpoint can do cheaply.
+    """
+
+    def __init__(
+        self, key_data: np.ndarray, oracle: Oracle, start: np.ndarray | None, min_ess: float, size: int
+    ):
+        self.oracle, self.min_ess = oracle, min_ess
+        self._seed, self._start = [int(word) for word in key_data], start
+        self.phase: Phase | None = None
+        self.totals = Totals(size)
+        self.log: list[np.ndarray] = []
+        self.verdict: Verdict | None = None
+        self.ended = False
+
+    def step(self) -> None:
+        """If the oracle raises, nothing has changed. Randomness depends on the key and the step's number alone."""
+        rng, phase = np.random.default_rng([*self._seed, self.totals.steps]), self.phase
+        if phase is None:
+            self.phase = search.launch(rng, self.oracle, self._start)
+        elif isinstance(phase, Search):
+            self._search(rng, phase)
+        elif isinstance(phase, Warmup):
+            self._warm_up(rng, phase)
+        elif len(self.log) < phase.next_check:
+            self._sample(rng, phase)
+        else:
+            # A check draws nothing, so it takes no step number, and a finished run can be checked again.
+            return self._check(phase)
+        self.totals = self.totals._replace(steps=self.totals.steps + 1)
+
+    def _search(self, rng: np.random.Generator, phase: Search) -> None:
+        if phase.running.any():
+            self.phase = search.advance(rng, self.oracle, phase)
+        elif search.is_improper(self.oracle.model, phase):
+            self.ended = True
+        else:
+            mixture, missed = search.modes(self.oracle.model, phase)
+            self.phase = warmup.begin(rng, self.oracle, mixture, self.totals.size)
+            self.totals = self.totals._replace(missed_modes=missed)
+
+    def _warm_up(self, rng: np.random.Generator, phase: Warmup) -> None:
+        if len(self.log) < warmup.window_length(phase, self.oracle.gradient_free):
+            self.phase, time = warmup.advance(rng, self.oracle, phase, len(self.log))
+            self.log.append(np.column_stack(self.phase.points))
+            self.totals = self.totals._replace(time=self.totals.time + time)
+            return
+        rows, dimension = np.stack(self.log), self.oracle.model.dimension
+        history = Points(rows[..., :dimension], rows[..., dimension], rows[..., dimension + 1 :])
+        self.log = []
+        if phase.finished:
+            self.phase = sampling.begin(
+                phase.points, phase.kernel, phase.log_mass, phase.attempt, self.min_ess
+            )
+        else:
+            self.phase = warmup.refit(rng, self.oracle, phase, history)
+
+    def _sample(self, rng: np.random.Generator, phase: Sampling) -> None:
+        self.phase, time = sampling.advance(rng, self.oracle, phase)
+        self.totals = self.totals._replace(time=self.totals.time + time)
+        if self.phase.steps % phase.thin == 0:
+            self.log.append(self.phase.points.positions.astype(self.oracle.model.dtype, copy=False))
+
+    def _check(self, phase: Sampling) -> None:
+        kept = len(self.log)
+        self.verdict = sampling.judge(self.log)
+        shortfall = self.verdict.shortfall(self.min_ess)
+        if shortfall <= 1 and not phase.stuck and not phase.divergent:
+            self.ended = True
+            return
+        # Chains that still disagree after this long have a poor kernel, and a longer warm-up costs less than waiting.
+        patience = 200 * 3**phase.attempt * (5 if self.oracle.gradient_free else 1)
+        slow = phase.steps >= patience and self.verdict.shortfall(0) > 5
+        if (slow or phase.divergent) and phase.attempt + 1 < TRIES:
+            self.phase = Warmup(phase.points, phase.kernel, phase.log_mass, phase.attempt + 1)
+            self.log, self.verdict = [], None
+        elif phase.divergent:
+            self.ended = True
+        else:
+            next_check = math.ceil(kept * np.clip(1.05 * shortfall, 1.5 if phase.stuck else 1.1, 3))
+            # Draws far closer than their autocorrelation time only fill memory.
+            if kept > 1000 and self.verdict.ess < kept * self.totals.size / 10:
+                self.log, phase, next_check = (
+                    self.log[1::2],
+                    phase._replace(thin=2 * phase.thin),
+                    next_check // 2,
+                )
+            self.phase = phase._replace(next_check=next_check)

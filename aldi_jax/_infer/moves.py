@@ -1,0 +1,118 @@
+"""The two Metropolis moves. Each keeps the posterior, extended by a label drawn from the mixture's shares."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .mixture import Mixture, log_student, squares
+from .oracle import Oracle, Points
+
+_DIVERGENCE = 1000.0
+# Some moves take much shorter steps, or heavier tails, so that no region is out of a particle's reach.
+_CAUTIOUS_SHARE = 0.125
+_HEAVY_TAILS = 3.0
+
+
+class Outcome(NamedTuple):
+    points: Points
+    accepted: Bool[np.ndarray, " N"]
+    probability: Float[np.ndarray, " N"]
+    cautious: Bool[np.ndarray, " N"]
+    diverged: Bool[np.ndarray, " N"]
+    blocked: Bool[np.ndarray, " N"]  # it met a failing model with its energy still in order
+    correlation: Float[np.ndarray, " D"] | None = None  # between the white start and the accepted end
+
+
+def metropolis(
+    rng: np.random.Generator, log_ratio: Float[np.ndarray, " N"]
+) -> tuple[Bool[np.ndarray, " N"], Float[np.ndarray, " N"]]:
+    probability = np.where(np.isnan(log_ratio), 0, np.exp(np.minimum(log_ratio, 0)))
+    return rng.random(len(probability)) < probability, probability
+
+
+def hamiltonian(
+    rng: np.random.Generator, oracle: Oracle, mixture: Mixture, start: Points, angle: float, count: int
+) -> Outcome:
+    """Split Hamiltonian Monte Carlo: exact rotations for the fitted Gaussian, and kicks for what it misses."""
+    size = len(start.positions)
+    labels = mixture.draw_labels(rng, start.positions)
+    cautious = rng.random(size) < _CAUTIOUS_SHARE
+    angles = angle * np.where(cautious, 0.5 * 16 ** -rng.random(size), rng.uniform(0.8, 1.2, size))[:, None]
+    cos, sin, half = np.cos(angles), np.sin(angles), angles / 2
+
+    first = white = mixture.whiten(start.positions, labels)
+    momentum = rng.standard_normal(white.shape)
+    energy = start.potential + squares(momentum) / 2
+    end, error = start, np.zeros(size)
+    kick = half * (white - mixture.white_gradient(start.response, labels))
+    stopped, diverged = np.zeros(size, bool), np.zeros(size, bool)
+    for _ in range(count):
+        momentum += kick
+        white, momentum = cos * white + sin * momentum, cos * momentum - sin * white
+        if stopped.any():
+            # A lost trajectory waits at its start, where the model is known to work.
+            white[stopped], momentum[stopped] = first[stopped], 0
+        end = oracle(mixture.colour(white, labels))
+        kick = half * (white - mixture.white_gradient(end.response, labels))
+        momentum += kick
+        before, error = error, end.potential + squares(momentum) / 2 - energy
+        lost = ~(error < _DIVERGENCE) & ~stopped
+        if lost.any():
+            # A model that fails, or gives a fill value with no slope, is a wall and not a fault of the step.
+            diverged |= lost & (end.response.any(axis=1) | (np.abs(before) > 10))
+            stopped |= lost
+
+    log_ratio = mixture.log_share(end.positions, labels) - mixture.log_share(start.positions, labels) - error
+    accepted, probability = metropolis(rng, np.where(stopped, -np.inf, log_ratio))
+    # Signs are unmoved by long tails.
+    typical = accepted & ~cautious
+    correlation = np.mean(first[typical] * white[typical] > 0, axis=0) * 2 - 1 if typical.any() else None
+    return Outcome(
+        start.where(accepted, end),
+        accepted,
+        probability,
+        cautious,
+        diverged,
+        stopped & ~diverged,
+        correlation,
+    )
+
+
+def crank_nicolson(
+    rng: np.random.Generator,
+    oracle: Oracle,
+    mixture: Mixture,
+    start: Points,
+    angle: float,
+    freedom: float,
+    jumping: Bool[np.ndarray, " N"],
+) -> Outcome:
+    """A rotation that keeps the fitted Student t. A jump is a quarter turn, a fresh draw, into any component."""
+    size, dimension = start.positions.shape
+    labels = mixture.draw_labels(rng, start.positions)
+    new_labels = np.where(jumping, rng.choice(mixture.size, size, p=mixture.weights), labels)
+    cautious = rng.random(size) < _CAUTIOUS_SHARE
+    freedoms = np.where(cautious, min(freedom, _HEAVY_TAILS), freedom)
+    angles = np.where(jumping, np.pi / 2, np.minimum(angle * 2 ** rng.uniform(-2, 1, size), np.pi / 2))[
+        :, None
+    ]
+
+    white = mixture.whiten(start.positions, labels)
+    # A t is a Gaussian of random variance. A rotation draws it given the position, and a jump afresh.
+    square = squares(white)
+    variance = (freedoms + square * ~jumping) / rng.chisquare(freedoms + dimension * ~jumping)
+    moved = np.cos(angles) * white + np.sin(angles) * np.sqrt(variance)[:, None] * rng.standard_normal(
+        white.shape
+    )
+    end = oracle(mixture.colour(moved, new_labels), near=start.potential)
+
+    def log_weight(points: Points, square: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        proposal = np.log(mixture.weights[labels]) - mixture.log_volumes[labels]
+        proposal += log_student(square, freedoms, dimension)
+        return mixture.log_share(points.positions, labels) - points.potential - proposal
+
+    log_ratio = log_weight(end, squares(moved), new_labels) - log_weight(start, square, labels)
+    failed = np.isinf(end.potential)
+    accepted, probability = metropolis(rng, np.where(failed, -np.inf, log_ratio))
+    return Outcome(start.where(accepted, end), accepted, probability, cautious, np.zeros(size, bool), failed)

@@ -1,0 +1,74 @@
+"""One Newton step for several searchers at once, with the curvature taken at the scale of each one's Gaussian."""
+
+import numpy as np
+from jaxtyping import Float
+
+from .mixture import squares
+from .oracle import Oracle, Points
+
+# In standard deviations. So wide a probe sees past kinks, rounding and a simulator's own noise.
+_PROBE = 0.2
+# The least curvature believed in one step, which bounds how fast a Gaussian can widen.
+_LEAST_CURVATURE = 1e-2
+_BLOCKED_CURVATURE = 1e3
+_LENGTHS = np.array([2.0, 1.0, 0.3, 0.06, 0.01])
+# In prior standard deviations: a simulator should not be run at absurd values.
+_LONGEST_STRIDE = 5.0
+
+
+def curvature(
+    rng: np.random.Generator, oracle: Oracle, points: Points, roots: Float[np.ndarray, "M D D"]
+) -> tuple[Float[np.ndarray, "M D"], Float[np.ndarray, "M D D"]]:
+    """The gradient and Hessian in white coordinates. Without gradients, those of Gauss and Newton."""
+    count, dimension = points.positions.shape
+    offsets = _PROBE * rng.choice([-1.0, 1.0], count * dimension)
+    origins, axes = points.take(np.repeat(np.arange(count), dimension)), roots.reshape(-1, dimension)
+    probes = oracle(origins.positions + offsets[:, None] * axes, origins.potential)
+    again = np.isinf(probes.potential)
+    if again.any():
+        offsets[again] *= -1
+        retried = oracle(
+            origins.positions[again] + offsets[again, None] * axes[again], origins.potential[again]
+        )
+        probes = probes.replaced(again, retried)
+    blocked = np.isinf(probes.potential).reshape(count, dimension)
+    slopes = ((probes.response - origins.response) / offsets[:, None]).reshape(count, dimension, -1)
+
+    if oracle.gradient_free:
+        prior = oracle.model.prior
+        assert prior is not None
+        jacobian = np.concatenate([slopes, prior.covariance.whiten(roots)], axis=2)
+        residuals = np.concatenate([points.response, prior.whiten(points.positions)], axis=1)
+        gradient, hessian = np.einsum("mdk,mk->md", jacobian, residuals), jacobian @ jacobian.swapaxes(1, 2)
+    else:
+        gradient, hessian = np.einsum("mde,me->md", roots, points.response), slopes @ roots.swapaxes(1, 2)
+        hessian = (hessian + hessian.swapaxes(1, 2)) / 2
+    # Where both probes failed, the Gaussian is far too wide.
+    unknown = blocked[:, :, None] | blocked[:, None] | ~np.isfinite(hessian)
+    hessian = np.where(unknown, _BLOCKED_CURVATURE * np.eye(dimension), hessian)
+    return np.where(blocked | ~np.isfinite(gradient), 0, gradient), hessian
+
+
+def rescaling(hessian: Float[np.ndarray, "M D D"]) -> Float[np.ndarray, "M D D"]:
+    """A root of |H|⁻¹. The diagonal is taken out first, so that `eigh` need not span every scale at once."""
+    scales = np.sqrt(np.maximum(np.abs(np.diagonal(hessian, axis1=1, axis2=2)), _LEAST_CURVATURE))
+    values, vectors = np.linalg.eigh(hessian / scales[:, :, None] / scales[:, None])
+    values = np.maximum(np.abs(values), _LEAST_CURVATURE)
+    return vectors.swapaxes(1, 2) / np.sqrt(values)[:, :, None] / scales[:, None]
+
+
+def line_search(
+    oracle: Oracle, points: Points, steps: Float[np.ndarray, "M D"], reach: Float[np.ndarray, " M"]
+) -> tuple[Points, Float[np.ndarray, " M"]]:
+    """The best of several lengths, tried together, and the share of a Newton step to try next."""
+    count, dimension = steps.shape
+    if oracle.model.prior is not None:
+        stride = np.sqrt(squares(oracle.model.prior.covariance.whiten(steps)) / dimension)
+        steps = steps * np.minimum(1, _LONGEST_STRIDE / _LENGTHS[0] / stride)[:, None]
+    lengths = reach[:, None] * _LENGTHS
+    trials = oracle((points.positions[:, None] + lengths[:, :, None] * steps[:, None]).reshape(-1, dimension))
+    choice = trials.potential.reshape(count, -1).argmin(axis=1)
+    best = trials.take(np.arange(count) * len(_LENGTHS) + choice)
+    improved = best.potential < points.potential
+    reach = np.where(improved, np.minimum(1, 10 * reach * _LENGTHS[choice]), reach * _LENGTHS[-1] / 10)
+    return points.where(improved, best), reach

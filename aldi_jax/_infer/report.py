@@ -1,0 +1,79 @@
+"""What `infer` can say of its draws."""
+
+import numpy as np
+
+from .._drivers.memory import allocate, hand_over
+from .._drivers.result import Result
+from .._drivers.status import Code, Status
+from . import sampling
+from .machine import Machine
+from .sampling import MOST_R_HAT, Sampling
+from .search import MOST_MODES, Search
+
+
+def doubts(machine: Machine) -> list[str]:
+    """Each reason not to vouch for the draws, with its remedy."""
+    phase, found = machine.phase, []
+    if isinstance(phase, Search) and machine.ended:
+        return [
+            "The density does not fall off in some direction, so it seems improper. "
+            "Give every parameter a proper prior, or one that the data constrain."
+        ]
+    if machine.totals.missed_modes:
+        found.append(
+            f"It found {MOST_MODES + machine.totals.missed_modes} modes that matter, and sampled {MOST_MODES}. Break "
+            "the model's symmetry, say by ordering a mixture's components, or narrow the prior."
+        )
+    if isinstance(phase, Sampling) and phase.divergent:
+        found.append(
+            f"{phase.divergences} trajectories diverged, {phase.cautious_divergences} of them with very small steps, so "
+            "part of the posterior is out of reach, as in the neck of a funnel. Reparameterise the model; for a "
+            "hierarchy, use the non-centred form."
+        )
+    if isinstance(phase, Sampling) and phase.stuck:
+        found.append(
+            f"{phase.stuck} particles were stuck for a quarter of the run or more. Reparameterise the model."
+        )
+    if not machine.ended:
+        reached = "before the warm-up ended"
+        if isinstance(phase, Sampling) and machine.log:
+            ess, r_hat = sampling.judge(machine.log)
+            if not found and sampling.Verdict(ess, r_hat).shortfall(machine.min_ess) <= 1:
+                return []
+            reached = f"with the worst ESS at {ess:.0f} of {machine.min_ess:.0f}, and R-hat at {r_hat:.3f} against {MOST_R_HAT}"
+        found.append(
+            f"The budget of {machine.oracle.budget:,} model runs was spent {reached}. Raise `max_evaluations`. If R-hat "
+            "stays high, the density may be improper, have modes that the particles cannot cross between, or need "
+            "to be reparameterised."
+        )
+    return found
+
+
+def result_of(machine: Machine, code: Code, detail: str) -> Result:
+    """Short of the last phase, the draws are the latest particles."""
+    phase, oracle = machine.phase, machine.oracle
+    assert phase is not None
+    model, notes = oracle.model, {}
+    rows = machine.log if isinstance(phase, Sampling) and machine.log else [phase.points.positions]
+    hidden = np.stack(rows, out=allocate((len(rows), *rows[0].shape), model.dtype), casting="same_kind")
+    if isinstance(phase, Sampling) and phase.steps:
+        notes = {
+            "acceptance": phase.accepted / (phase.steps * machine.totals.size),
+            "divergences": phase.divergences,
+            "stuck particles": phase.stuck,
+        }
+    status = Status(
+        np.array(code, np.int32), np.array(machine.totals.steps), np.array(0), np.array(0.0), detail
+    )
+    return hand_over(
+        Result(
+            draws=model.space.position(hidden),
+            particles=model.space.position(hidden[-1].copy()),
+            status=status,
+            time=np.array(machine.totals.time, model.dtype),
+            num_evaluations=np.array(oracle.evaluations),
+            num_failures=np.array(oracle.failures),
+            _notes={name: np.array(value) for name, value in notes.items()},
+            _interacting=False,
+        )
+    )

@@ -1,0 +1,82 @@
+"""The last phase: with the kernel frozen, the particles are independent exact chains."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._drivers.diagnostics import diagnose
+from .kernel import Kernel, transition
+from .oracle import Oracle, Points
+
+MOST_R_HAT = 1.01
+# The chains are alike and independent, so this many stand for the rest.
+_CHECKED_CHAINS = 128
+# A fine step that still diverges marks a region that no step reaches. Rare ones come from far tails.
+_MOST_DIVERGENT = 2e-3
+
+
+class Sampling(NamedTuple):
+    points: Points
+    kernel: Kernel
+    log_mass: Float[np.ndarray, " G"]
+    attempt: int
+    streaks: Int[np.ndarray, " N"]  # rejections in a row
+    longest_streaks: Int[np.ndarray, " N"]
+    next_check: int  # in kept draws
+    thin: int = 1
+    steps: int = 0
+    accepted: int = 0
+    divergences: int = 0
+    cautious_moves: int = 0
+    cautious_divergences: int = 0
+
+    @property
+    def stuck(self) -> int:
+        return int(np.sum(self.longest_streaks >= max(50, self.steps // 4)))
+
+    @property
+    def divergent(self) -> bool:
+        return self.cautious_divergences > 2 + _MOST_DIVERGENT * self.cautious_moves
+
+
+class Verdict(NamedTuple):
+    ess: float
+    r_hat: float
+
+    def shortfall(self, min_ess: float) -> float:
+        """How many times longer the chains must be. R-hat squared exceeds one in inverse proportion to their length."""
+        return max(min_ess / self.ess, (self.r_hat**2 - 1) / (MOST_R_HAT**2 - 1))
+
+
+def begin(points: Points, kernel: Kernel, log_mass: np.ndarray, attempt: int, min_ess: float) -> Sampling:
+    zeros = np.zeros(len(points.potential), int)
+    return Sampling(points, kernel, log_mass, attempt, zeros, zeros, max(60, math.ceil(min_ess / len(zeros))))
+
+
+def advance(rng: np.random.Generator, oracle: Oracle, state: Sampling) -> tuple[Sampling, float]:
+    outcome, _, time = transition(rng, oracle, state.kernel, state.points)
+    streaks = np.where(outcome.accepted, 0, state.streaks + 1)
+    return state._replace(
+        points=outcome.points,
+        streaks=streaks,
+        longest_streaks=np.maximum(state.longest_streaks, streaks),
+        steps=state.steps + 1,
+        accepted=state.accepted + int(outcome.accepted.sum()),
+        divergences=state.divergences + int(outcome.diverged.sum()),
+        cautious_moves=state.cautious_moves + int(outcome.cautious.sum()),
+        cautious_divergences=state.cautious_divergences + int((outcome.diverged & outcome.cautious).sum()),
+    ), time
+
+
+def judge(draws: list[Float[np.ndarray, "N D"]]) -> Verdict:
+    """The worst bulk or tail ESS, and the worst R-hat."""
+    size = len(draws[0])
+    checked = min(size, _CHECKED_CHAINS)
+    bulk, tail, r_hat = diagnose(np.stack([draw[:checked] for draw in draws], axis=1))
+    # A margin covers the error of scaling up from some of the chains.
+    ess = np.minimum(bulk, tail).min() * size / checked * (1 if checked == size else 0.95)
+    return Verdict(
+        float(np.nan_to_num(ess, nan=1.0)), float(np.nan_to_num(r_hat.max(), nan=10.0, posinf=10.0))
+    )

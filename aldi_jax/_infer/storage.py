@@ -1,0 +1,69 @@
+"""The machine of `infer` in a checkpoint."""
+
+import typing
+from typing import Any
+
+import numpy as np
+
+from .._drivers.checkpoint import Checkpoint, Saved
+from .machine import Machine, Totals
+from .sampling import Sampling
+from .search import Search
+from .warmup import Warmup
+
+_PHASES = {"search": Search, "warmup": Warmup, "sampling": Sampling}
+
+
+class Storage:
+    def __init__(self, checkpoint: Checkpoint):
+        self._checkpoint = checkpoint
+        self._log: list[np.ndarray] | None = None
+        self._rows = 0
+
+    def restore(self, machine: Machine, saved: Saved) -> None:
+        arrays, oracle = saved.arrays, machine.oracle
+        try:
+            name = str(arrays["phase"])
+            machine.phase, machine.totals = (
+                _build(_PHASES[name], name, arrays),
+                _build(Totals, "totals", arrays),
+            )
+            oracle.evaluations, oracle.failures = int(arrays["evaluations"]), int(arrays["failures"])
+            machine.log = list(saved.draws.view(str(arrays["log_type"])).reshape(arrays["log_shape"]))
+        except (KeyError, ValueError) as error:
+            raise self._checkpoint.refusal(f"is damaged: it lacks or garbles {error}") from error
+        self._log, self._rows = machine.log, len(machine.log)
+
+    def save(self, machine: Machine) -> None:
+        if machine.phase is None:
+            return
+        name, log = type(machine.phase).__name__.lower(), machine.log
+        arrays = _flatten(machine.phase, name) | _flatten(machine.totals, "totals")
+        arrays |= {
+            "phase": name,
+            "evaluations": machine.oracle.evaluations,
+            "failures": machine.oracle.failures,
+            "log_shape": (len(log), *(log[0].shape if log else ())),
+            "log_type": log[0].dtype.str if log else "<f8",
+        }
+        replaced = self._log is not None and log is not self._log
+        rows = log[0 if replaced else self._rows :]
+        self._checkpoint.save(arrays, b"".join(row.tobytes() for row in rows), new_log=replaced)
+        self._log, self._rows = log, len(log)
+
+
+def _flatten(value: Any, name: str) -> dict[str, Any]:
+    if not hasattr(value, "_fields"):
+        return {name: value}
+    parts = (_flatten(part, f"{name}.{field}") for field, part in value._asdict().items())
+    return {path: array for part in parts for path, array in part.items()}
+
+
+def _build(kind: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
+    """A named tuple, nested or not, from arrays keyed by path."""
+    if kind in (int, float, bool):
+        return kind(arrays[name])
+    if not hasattr(kind, "_fields"):
+        return arrays[name]
+    fields = typing.get_type_hints(kind)
+    return kind(*(_build(fields[field], f"{name}.{field}", arrays) for field in kind._fields))

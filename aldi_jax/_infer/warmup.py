@@ -1,0 +1,139 @@
+"""The second phase: the ensemble moves and refits its Gaussians in turn, in windows that grow."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from . import fit
+from .kernel import Kernel, transition, tune
+from .mixture import Mixture, squares
+from .oracle import Oracle, Points
+
+_FEWEST_WINDOWS = 3
+_MOST_WINDOWS = 7
+# Every mode keeps this share of the jumps, so that a poor estimate of its mass cannot hide it.
+_LEAST_WEIGHT = 0.02
+
+
+class Warmup(NamedTuple):
+    points: Points
+    kernel: Kernel
+    log_mass: Float[np.ndarray, " G"]
+    attempt: int = 0
+    window: int = 0
+    finished: bool = False
+
+
+def begin(rng: np.random.Generator, oracle: Oracle, mixture: Mixture, size: int) -> Warmup:
+    """Draws from each mode's Gaussian. Where it overstates the density, the particle moves in towards the mode."""
+    labels = np.arange(size) % mixture.size
+    peaks = oracle(mixture.means).take(labels)
+    white = rng.standard_normal((size, mixture.means.shape[1]))
+    points, unplaced = peaks, np.ones(size, bool)
+    for shrinking in (1, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5):
+        trial = oracle(mixture.colour(shrinking * white[unplaced], labels[unplaced]))
+        good = trial.potential < peaks.potential[unplaced] + squares(white[unplaced]) + 5
+        rows = np.flatnonzero(unplaced)[good]
+        points, unplaced[rows] = points.replaced(rows, trial.take(good)), False
+        if not unplaced.any():
+            break
+        white *= -1
+    return Warmup(points, Kernel(mixture), np.zeros(mixture.size))
+
+
+def window_length(warmup: Warmup, gradient_free: bool) -> int:
+    """Each mode needs several times D points, and a move without gradients gives fewer new ones."""
+    size, dimension = warmup.points.positions.shape
+    shortest = max(5, math.ceil(3 * dimension * warmup.kernel.mixture.size / size)) * (
+        2 if gradient_free else 1
+    )
+    if warmup.finished:
+        # The last window only tunes the kernel to the final fit, and parts the copies of particles.
+        return 8 * 2**warmup.attempt
+    return math.ceil(shortest * 1.6 ** max(0, warmup.window - 1) * 3**warmup.attempt)
+
+
+def advance(rng: np.random.Generator, oracle: Oracle, warmup: Warmup, taken: int) -> tuple[Warmup, float]:
+    """One transition, after `taken` in this window. In the first, each mode keeps its particles for its own fit."""
+    outcome, jumping, time = transition(rng, oracle, warmup.kernel, warmup.points, may_jump=warmup.window > 0)
+    gain = (1 + (taken + 2 * warmup.window) / 5) ** -0.6
+    kernel = tune(warmup.kernel, outcome, jumping, oracle.gradient_free, warmup.attempt, gain)
+    return warmup._replace(points=outcome.points, kernel=kernel), time
+
+
+def refit(rng: np.random.Generator, oracle: Oracle, warmup: Warmup, history: Points) -> Warmup:
+    """Ends a window, whose ensembles are `history`."""
+    old, (length, size, dimension) = warmup.kernel.mixture, history.positions.shape
+    pool = Points(*(leaf.reshape(length * size, *leaf.shape[2:]) for leaf in history))
+    labels, held_out = old.draw_labels(rng, pool.positions), np.tile(np.arange(size) < size // 2, length)
+    means, roots = old.means.copy(), old.roots.copy()
+    fitted = [label for label in range(old.size) if np.sum(labels == label) >= 2 * dimension + 10]
+    for label in fitted:
+        rows = labels == label
+        mean, root = _fit(oracle, old, pool.take(rows), labels[rows], held_out[rows])
+        means[label], roots[label] = old.means[label] + mean @ old.roots[label], root @ old.roots[label]
+    new = Mixture.of(means, roots, old.weights)
+
+    # The mean of log(posterior / fit) over a mode's particles is a bound on its log mass, tight for a good fit.
+    white = new.whiten(pool.positions, labels)
+    log_ratio = squares(white) / 2 + new.log_volumes[labels] - pool.potential
+    log_mass = warmup.log_mass.copy() if warmup.window or warmup.attempt else np.full(old.size, -np.inf)
+    log_mass[fitted] = [np.median(log_ratio[labels == label]) for label in fitted]
+    change = max((_change(old, new, label) for label in fitted), default=0.0)
+    drift = abs(np.median(history.potential[: length // 2]) - np.median(history.potential[length // 2 :]))
+    settled = change < 0.1 + 0.01 * dimension and drift < 0.3 * math.sqrt(dimension / 2) + 0.1
+
+    points = _replace_strays(rng, warmup.points, history, labels[-size:], log_mass)
+    kept = _distinct(new, log_mass)
+    weights = np.exp(log_mass[kept] - log_mass.max()) if fitted else np.ones(len(kept))
+    weights = np.maximum(weights / weights.sum(), _LEAST_WEIGHT)
+    kernel = warmup.kernel._replace(
+        mixture=new.take(kept)._replace(weights=weights / weights.sum()), freedom=fit.tails(white)
+    )
+    window = warmup.window + 1
+    finished = window >= _MOST_WINDOWS or (window >= _FEWEST_WINDOWS and settled and len(kept) == old.size)
+    return Warmup(points, kernel, log_mass[kept], warmup.attempt, window, finished)
+
+
+def _fit(oracle: Oracle, mixture: Mixture, pool: Points, labels: np.ndarray, held_out: np.ndarray) -> fit.Fit:
+    white = mixture.whiten(pool.positions, labels)
+    if not oracle.gradient_free:
+        return fit.from_gradients(white, mixture.white_gradient(pool.response, labels))
+    assert oracle.model.prior is not None
+    return fit.from_residuals(
+        white, np.hstack([pool.response, oracle.model.prior.whiten(pool.positions)]), held_out
+    )
+
+
+def _change(old: Mixture, new: Mixture, label: int) -> float:
+    return Mixture(*(np.stack([a[label], b[label]]) for a, b in zip(old, new, strict=True))).separation(0, 1)
+
+
+def _distinct(mixture: Mixture, log_mass: Float[np.ndarray, " G"]) -> list[int]:
+    """The components that neither repeat a heavier one nor hold less than about a millionth of its mass."""
+    dimension, kept = mixture.means.shape[1], []
+    for label in np.argsort(-log_mass):
+        matters = log_mass[label] >= log_mass.max() - 14 - dimension / 4
+        if matters and all(mixture.separation(other, label) > 0.5 + 0.05 * dimension for other in kept):
+            kept.append(int(label))
+    return kept
+
+
+def _replace_strays(
+    rng: np.random.Generator,
+    points: Points,
+    history: Points,
+    labels: Int[np.ndarray, " N"],
+    log_mass: Float[np.ndarray, " G"],
+) -> Points:
+    """Copies other particles over those that never moved, lag far behind their mode, or sit in a slight one."""
+    strays = (history.potential == points.potential).all(axis=0) | (log_mass[labels] < log_mass.max() - 7)
+    for label in np.unique(labels):
+        potential = points.potential[labels == label]
+        low, high = np.quantile(potential, [0.25, 0.75])
+        strays[labels == label] |= potential > high + 5 * (high - low) + 10
+    if strays.all():
+        return points
+    return points.replaced(strays, points.take(rng.choice(np.flatnonzero(~strays), strays.sum())))
