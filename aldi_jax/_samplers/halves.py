@@ -1,11 +1,16 @@
 """Samplers that move each half of the ensemble in turn, preconditioned by the other half."""
 
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
-from jaxtyping import Array, Float
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
 
-from .._algebra.ensemble import centre
+from .._algebra.ensemble import Force, centre, displacement, stiffness
 from .base import Context, Sampler
+
+# Settling ends after this many half-steps in which the stiffness has not halved.
+_PATIENCE = 100
 
 
 class HalvesSampler(Sampler):
@@ -28,3 +33,46 @@ def other_root(context: Context) -> Float[Array, "other D"]:
     positions, group = context.particles.positions, context.group
     other = positions[: group.start] if group.start else positions[group.stop :]
     return centre(other) / len(other) ** 0.5
+
+
+class Settling(NamedTuple):
+    """The first part of an adaptive warm-up, for an ensemble far wider than the target.
+
+    Halves cannot contract each other: their drift conserves the difference of their covariances, so each stays
+    wide where the other has shrunk. Unadjusted steps with the whole ensemble's covariance do it for them.
+    """
+
+    patience: Int[Array, ""]
+    milestone: Float[Array, ""]  # the stiffness when it last halved
+    step_size: Float[Array, ""]
+
+    @classmethod
+    def start(cls, dtype: Any) -> "Settling":
+        return cls(jnp.int32(_PATIENCE), jnp.full((), jnp.inf, dtype), jnp.zeros((), dtype))
+
+    @property
+    def active(self) -> Bool[Array, ""]:
+        return self.patience > 0
+
+    def advance(
+        self, context: Context, usual: Float[Array, "group D"]
+    ) -> tuple["Settling", Float[Array, "group D"]]:
+        """The group's next positions, which are `usual` once settling has ended. It never resumes."""
+        positions, _, gradient, _ = context.particles
+        assert gradient is not None
+
+        def settle() -> tuple[Settling, Float[Array, "group D"]]:
+            deviations = centre(positions)
+            forces = [Force(gradient, deviations)]
+            # Draws from a Gaussian target have a stiffness of at most about √(2 rank).
+            rate, settled = stiffness(forces), 4 * min(positions.shape) ** 0.5
+            halved = rate < self.milestone / 2
+            patience = jnp.where(rate > settled, jnp.where(halved, _PATIENCE, self.patience - 1), 0)
+            step_size = 0.5 / jnp.maximum(rate, 1)
+            key = jax.random.fold_in(context.key, 2)
+            moved = positions + displacement(deviations, forces, step_size, key, "rademacher")
+            settling = Settling(patience, jnp.where(halved, rate, self.milestone), step_size)
+            return settling, jnp.where(settling.active, moved[context.group], usual)
+
+        ended = self._replace(patience=jnp.int32(0))
+        return jax.lax.cond(self.active & context.adapting, settle, lambda: (ended, usual))

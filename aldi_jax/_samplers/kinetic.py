@@ -10,7 +10,7 @@ from .._algebra.arrays import dot, select
 from .._algebra.ensemble import centre, stiffness
 from .._targets.inputs import as_positive
 from .base import Context, Particles, Proposal, as_step_size, posterior_forces
-from .halves import HalvesSampler, other_root
+from .halves import HalvesSampler, Settling, other_root
 from .step_size import adapt
 
 _LONGEST_STEP = 0.25
@@ -21,6 +21,7 @@ class _Memory(NamedTuple):
     momenta: tuple[Float[Array, "half other"], Float[Array, "other half"]]
     step_size: Float[Array, ""]
     ceiling: Float[Array, ""]
+    settling: Settling | None
 
     def with_momentum(self, group: slice, momentum: Float[Array, "group other"]) -> "_Memory":
         return self._replace(
@@ -33,7 +34,8 @@ class KineticLangevin(HalvesSampler):
 
         du = B p dt,    dp = -Bᵀ∇Φ(u) dt - friction p dt + √(2 friction) dW
 
-    B is the other half's deviations over the root of its size, so no divergence term arises.
+    B is the other half's deviations over the root of its size, so no divergence term arises. None for
+    `step_size` adapts the step; its warm-up begins with first-order steps if the ensemble is far too wide.
 
     >>> sampler = aj.KineticLangevin(0.2, friction=1.0)
     """
@@ -48,7 +50,8 @@ class KineticLangevin(HalvesSampler):
     def _init(self, key: PRNGKeyArray, particles: Particles) -> _Memory:
         size, dtype = len(particles.positions), particles.positions.dtype
         first, second = jax.random.normal(key, (2, size // 2, size - size // 2), dtype)
-        return _Memory((first, second.T), jnp.zeros((), dtype), jnp.zeros((), dtype))
+        settling = Settling.start(dtype) if self.step_size is None else None
+        return _Memory((first, second.T), jnp.zeros((), dtype), jnp.zeros((), dtype), settling)
 
     def _propose(self, context: Context) -> Proposal:
         memory = context.memory if context.group.start else self._with_step_size(context)
@@ -58,6 +61,9 @@ class KineticLangevin(HalvesSampler):
         noise = jax.random.normal(context.key, kicked.shape, kicked.dtype)
         refreshed = jnp.exp(decay) * kicked + jnp.sqrt(-jnp.expm1(2 * decay)) * noise
         moved = own.positions + step_size / 2 * dot(kicked + refreshed, root)
+        if memory.settling is not None:
+            settling, moved = memory.settling.advance(context, moved)
+            memory = memory._replace(settling=settling)
         return Proposal(moved, step_size, memory, (root, refreshed))
 
     def _accept(
@@ -65,8 +71,11 @@ class KineticLangevin(HalvesSampler):
     ) -> tuple[Bool[Array, " group"], _Memory]:
         root, refreshed = proposal.scratch
         kicked = refreshed - proposal.step_size / 2 * dot(trial.gradient, root.T)
+        before = context.memory.momenta[bool(context.group.start)]
+        if proposal.memory.settling is not None:
+            kicked = jnp.where(proposal.memory.settling.active, before, kicked)
         # A particle that is sent back turns round, or it would run into the same wall again.
-        momentum = select(failed, -context.memory.momenta[bool(context.group.start)], kicked)
+        momentum = select(failed, -before, kicked)
         return ~failed, proposal.memory.with_momentum(context.group, momentum)
 
     def _with_step_size(self, context: Context) -> _Memory:

@@ -1,25 +1,29 @@
 """Greengard's affine invariant MALA."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._algebra.arrays import dot
-from .._algebra.ensemble import Force, centre, stiffness
 from .base import Context, Particles, Proposal, as_step_size
-from .halves import HalvesSampler, other_root
+from .halves import HalvesSampler, Settling, other_root
 
 _BEST_ACCEPTANCE = 0.574
+
+
+class _Memory(NamedTuple):
+    step_size: Float[Array, ""]
+    settling: Settling
 
 
 class EnsembleMALA(HalvesSampler):
     """Metropolis-adjusted Langevin steps, preconditioned by the other half of the ensemble.
 
     With B that half's deviations over the root of its size, it proposes u + B(-h Bᵀ∇Φ(u) + √(2h) z).
-    It is exact for any fixed step. None tunes the step to the acceptance rate during warm-up.
-    Gradients through its draws are not valid.
+    It is exact for any fixed step. None tunes the step to the acceptance rate during warm-up, which begins with
+    unadjusted steps if the ensemble is far wider than the target. Gradients through its draws are not valid.
 
     >>> sampler = aj.EnsembleMALA(0.5)
     """
@@ -31,24 +35,26 @@ class EnsembleMALA(HalvesSampler):
     def __init__(self, step_size: float | None = None):
         self.step_size = as_step_size(step_size)
 
-    def _init(self, key: PRNGKeyArray, particles: Particles) -> Float[Array, ""] | None:
-        if self.step_size is not None:
-            return None
-        assert particles.gradient is not None
-        return 0.5 / jnp.maximum(1, stiffness([Force(particles.gradient, centre(particles.positions))]))
+    def _init(self, key: PRNGKeyArray, particles: Particles) -> _Memory | None:
+        dtype = particles.positions.dtype
+        return _Memory(jnp.full((), 0.1, dtype), Settling.start(dtype)) if self.step_size is None else None
 
     def _propose(self, context: Context) -> Proposal:
         own, root = context.particles.take(context.group), other_root(context)
-        step_size = context.memory if self.step_size is None else self.step_size
+        step_size = context.memory.step_size if self.step_size is None else self.step_size
         slope = dot(own.gradient, root.T)
         noise = jax.random.normal(jax.random.fold_in(context.key, 0), slope.shape, slope.dtype)
         moved = own.positions + dot(jnp.sqrt(2 * step_size) * noise - step_size * slope, root)
-        return Proposal(moved, step_size, scratch=(root, slope, noise))
+        settling = None
+        if self.step_size is None:
+            settling, moved = context.memory.settling.advance(context, moved)
+            step_size = jnp.where(settling.active, settling.step_size, step_size)
+        return Proposal(moved, step_size, scratch=(root, slope, noise, settling))
 
     def _accept(
         self, context: Context, proposal: Proposal, trial: Particles, failed: Bool[Array, " group"]
-    ) -> tuple[Bool[Array, " group"], Float[Array, ""] | None]:
-        (root, slope, noise), step_size = proposal.scratch, proposal.step_size
+    ) -> tuple[Bool[Array, " group"], _Memory | None]:
+        (root, slope, noise, settling), step_size = proposal.scratch, proposal.step_size
         slopes = slope + dot(trial.gradient, root.T)
         log_ratio = (
             context.particles.misfit[context.group]
@@ -64,4 +70,5 @@ class EnsembleMALA(HalvesSampler):
             return accepted, None
         # The gain fades, so that a run with no warm-up still converges.
         gain = jnp.where(context.adapting, 0.5 * (1 + context.step.astype(slope.dtype) / 20) ** -0.6, 0)
-        return accepted, step_size * jnp.exp(gain * (probability.mean() - _BEST_ACCEPTANCE))
+        change = jnp.where(settling.active, 0, gain * (probability.mean() - _BEST_ACCEPTANCE))
+        return jnp.where(settling.active, ~failed, accepted), _Memory(step_size * jnp.exp(change), settling)
