@@ -180,9 +180,3 @@ def identify(driver: str, key_data: Any, target: Target, model: Model) -> dict[s
         "precision": np.dtype(model.dtype).name,
         "key": digest(key_data),
     } | {name: digest(part) for name, part in target._parts().items()}
-
-
-def by_name(tree: PyTree) -> dict[str, Any]:
-    """Each leaf under its dotted path."""
-    leaves = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}

@@ -88,7 +88,7 @@ def make_result(plan: Plan, state: State, draws: PyTree, particles: PyTree, deta
         status=dataclasses.replace(status, _detail=detail),
         time=state.time,
         num_evaluations=rounds * plan.size,
-        num_failures=state.failures.total,
+        num_failures=state.failures.total.astype(int),
         _interacting=plan.sampler._interacting,
         _observed=plan.observe is not None,
     )
