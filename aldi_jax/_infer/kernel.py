@@ -12,10 +12,11 @@ from .moves import Outcome
 from .oracle import Oracle, Points
 
 _QUARTER_TURN = math.pi / 2
+_LONGEST = 12 * _QUARTER_TURN
 _MOST_STEPS = 200
-# For each try: a posterior that gave trouble gets smaller steps.
-_ACCEPTANCE = (0.8, 0.92, 0.97)
-TRIES = len(_ACCEPTANCE)
+# One for each attempt: a posterior that gave trouble gets smaller steps.
+_ACCEPTANCE = (0.88, 0.95, 0.98)
+ATTEMPTS = len(_ACCEPTANCE)
 _GRADIENT_FREE_ACCEPTANCE = 0.3
 
 
@@ -24,59 +25,81 @@ class Kernel(NamedTuple):
     angle: float = 0.5  # of one rotation
     length: float = _QUARTER_TURN  # of a trajectory
     freedom: float = 8.0  # of the Student t proposals
-    jump_share: float = 0.5  # of the gradient-free moves
+    jump_acceptance: float = 0.2
     correlation: Float[np.ndarray, " #D"] = np.zeros(1)  # a running mean, for tuning the length
 
 
+class Transition(NamedTuple):
+    outcome: Outcome
+    local: Float[np.ndarray, " L"]  # the acceptance probabilities of ordinary local moves
+    jumps: Float[np.ndarray, " J"]
+    time: float
+
+
 def transition(
-    rng: np.random.Generator, oracle: Oracle, kernel: Kernel, points: Points, may_jump: bool = True
-) -> tuple[Outcome, np.ndarray, float]:
-    """The outcome, which particles tried a jump alone, and how far the dynamics ran."""
+    rng: np.random.Generator,
+    oracle: Oracle,
+    kernel: Kernel,
+    points: Points,
+    may_jump: bool = True,
+) -> Transition:
+    """Without gradients, a jump or a local move for each particle. With them, a trajectory and then a jump."""
     mixture, size = kernel.mixture, len(points.potential)
     if oracle.gradient_free:
-        jumping = (rng.random(size) < kernel.jump_share) & may_jump
+        jumping = (rng.random(size) < np.clip(3 * kernel.jump_acceptance, 0.1, 0.9)) & may_jump
         outcome = moves.crank_nicolson(rng, oracle, mixture, points, kernel.angle, kernel.freedom, jumping)
-        return outcome, jumping, min(kernel.angle, _QUARTER_TURN)
+        probability, ordinary = outcome.probability, ~outcome.cautious
+        return Transition(
+            outcome,
+            probability[~jumping & ordinary],
+            probability[jumping & ordinary],
+            min(kernel.angle, _QUARTER_TURN),
+        )
+
     # A fixed length would resonate with some direction of the posterior.
-    count = min(_MOST_STEPS, math.ceil(kernel.length * rng.uniform(0.7, 1.3) / kernel.angle))
-    angle = min(kernel.angle, kernel.length / count * 1.15)
-    outcome = moves.hamiltonian(rng, oracle, mixture, points, angle, count)
-    if mixture.size > 1 and may_jump:
+    length = kernel.length * rng.uniform(0.75, 1.15)
+    count = min(_MOST_STEPS, max(1, math.floor(length / kernel.angle + rng.random())))
+    outcome = moves.hamiltonian(rng, oracle, mixture, points, kernel.angle, count)
+    local, jumps = outcome.probability[~outcome.blocked & ~outcome.cautious], np.empty(0)
+    # A jump crosses between modes, and frees a particle from a far tail, for one model run.
+    if may_jump and (mixture.size > 1 or rng.random() < 10 * kernel.jump_acceptance + 0.05):
         jump = moves.crank_nicolson(
             rng, oracle, mixture, outcome.points, 0, kernel.freedom, np.ones(size, bool)
         )
         outcome = outcome._replace(points=jump.points, accepted=outcome.accepted | jump.accepted)
-    return outcome, np.zeros(size, bool), count * angle
+        jumps = jump.probability[~jump.cautious]
+    return Transition(outcome, local, jumps, count * kernel.angle)
 
 
-def tune(
-    kernel: Kernel, outcome: Outcome, jumping: np.ndarray, gradient_free: bool, attempt: int, gain: float
-) -> Kernel:
+def tune(kernel: Kernel, moved: Transition, gradient_free: bool, attempt: int, gain: float) -> Kernel:
     """Moves the settings towards their targets, by `gain` times the error."""
+    if len(moved.jumps):
+        rate = kernel.jump_acceptance + gain / 2 * (moved.jumps.mean() - kernel.jump_acceptance)
+        kernel = kernel._replace(jump_acceptance=rate)
     if gradient_free:
-        angle, share = kernel.angle, kernel.jump_share
-        if not jumping.all():
-            error = outcome.probability[~jumping].mean() - _GRADIENT_FREE_ACCEPTANCE
-            angle = min(2 * math.pi, angle * math.exp(2 * gain * error))
-        if jumping.any():
-            share += 0.3 * gain * (np.clip(3 * outcome.probability[jumping].mean(), 0.1, 0.9) - share)
-        return kernel._replace(angle=angle, jump_share=share)
+        error = moved.local.mean() - _GRADIENT_FREE_ACCEPTANCE if len(moved.local) else 0
+        return kernel._replace(angle=min(2 * math.pi, kernel.angle * math.exp(2 * gain * error)))
 
-    # A wall stops trajectories however small their steps, so it shortens them instead.
-    free, target = ~outcome.blocked & ~outcome.cautious, _ACCEPTANCE[attempt]
-    error = outcome.probability[free].mean() - target if free.any() else -target
+    target = _ACCEPTANCE[attempt]
+    error = (moved.local.mean() if len(moved.local) else 0) - target
     angle = kernel.angle * math.exp(gain * max(-1.0, 0.4 * error / (1 - target)))
-    correlation = kernel.correlation
-    if outcome.correlation is not None:
-        correlation = 0.75 * correlation + 0.25 * outcome.correlation
-    # Lengthen until the slowest direction forgets its start, allowing for the noise in the largest of D estimates.
-    noise = math.sqrt(2 * math.log(len(correlation)) / (5 * len(free)))
-    length = max(
-        kernel.length * math.exp(gain * (correlation.max() - noise - 0.1)),
-        min(_QUARTER_TURN, 1.1 * kernel.length),
-    )
+    kernel = _tune_length(kernel, moved.outcome, gain)
+    return kernel._replace(angle=min(angle, _QUARTER_TURN, kernel.length))
+
+
+def _tune_length(kernel: Kernel, outcome: Outcome, gain: float) -> Kernel:
+    """Lengthens trajectories until the slowest direction forgets its start."""
     walled = outcome.blocked.mean() - 0.4
-    length = min(kernel.length * math.exp(-gain * walled) if walled > 0 else length, 12 * _QUARTER_TURN)
-    return kernel._replace(
-        angle=min(angle, 1.3 * _QUARTER_TURN, 1.3 * length), length=length, correlation=correlation
-    )
+    if walled > 0:
+        # A wall stops trajectories however small their steps.
+        return kernel._replace(length=kernel.length * math.exp(-gain * walled))
+    if outcome.path is None or len(outcome.path[0]) < 8:
+        return kernel
+    # Sides of the median, since a long tail would swamp an ordinary correlation.
+    before, after = (white > np.median(white, axis=0) for white in outcome.path)
+    correlation = 0.75 * kernel.correlation + 0.25 * (2 * np.mean(before == after, axis=0) - 1)
+    # The largest of D estimates is this much too high by chance.
+    noise = math.sqrt(2 * math.log(len(correlation)) / (5 * len(outcome.blocked)))
+    length = kernel.length * math.exp(gain * (correlation.max() - noise - 0.1))
+    shortest = min(_QUARTER_TURN, 1.3 * kernel.length)
+    return kernel._replace(length=float(np.clip(length, shortest, _LONGEST)), correlation=correlation)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import sampling, search, warmup
-from .kernel import TRIES
+from . import modes, sampling, search, warmup
+from .kernel import ATTEMPTS
+from .mixture import Mixture
 from .oracle import Oracle, Points
 from .sampling import Sampling, Verdict
 from .search import Search
@@ -19,7 +20,7 @@ class Totals(NamedTuple):
     size: int
     steps: int = 0
     time: float = 0.0
-    missed_modes: int = 0
+    left_out: Mixture = Mixture(*[np.empty(0)] * 5)
 
 
 class Machine:
@@ -58,12 +59,16 @@ class Machine:
     def _search(self, rng: np.random.Generator, phase: Search) -> None:
         if phase.running.any():
             self.phase = search.advance(rng, self.oracle, phase)
-        elif search.is_improper(self.oracle.model, phase):
+            return
+        if modes.is_improper(self.oracle.model, phase):
             self.ended = True
+            return
+        found = modes.find(self.oracle.model, phase)
+        if phase.widened:
+            self.phase = warmup.begin(rng, self.oracle, found.kept, self.totals.size)
+            self.totals = self.totals._replace(left_out=found.left_out)
         else:
-            mixture, missed = search.modes(self.oracle.model, phase)
-            self.phase = warmup.begin(rng, self.oracle, mixture, self.totals.size)
-            self.totals = self.totals._replace(missed_modes=missed)
+            self.phase = search.widen(rng, self.oracle, phase, found.kept, found.num_important > 1)
 
     def _warm_up(self, rng: np.random.Generator, phase: Warmup) -> None:
         if len(self.log) < warmup.window_length(phase, self.oracle.gradient_free):
@@ -75,9 +80,7 @@ class Machine:
         history = Points(rows[..., :dimension], rows[..., dimension], rows[..., dimension + 1 :])
         self.log = []
         if phase.finished:
-            self.phase = sampling.begin(
-                phase.points, phase.kernel, phase.log_mass, phase.attempt, self.min_ess
-            )
+            self.phase = sampling.begin(phase, self.min_ess)
         else:
             self.phase = warmup.refit(rng, self.oracle, phase, history)
 
@@ -96,9 +99,9 @@ class Machine:
             return
         # Chains that still disagree after this long have a poor kernel, and a longer warm-up costs less than waiting.
         patience = 200 * 3**phase.attempt * (5 if self.oracle.gradient_free else 1)
-        slow = phase.steps >= patience and self.verdict.shortfall(0) > 5
-        if (slow or phase.divergent) and phase.attempt + 1 < TRIES:
-            self.phase = Warmup(phase.points, phase.kernel, phase.log_mass, phase.attempt + 1)
+        slow = phase.steps >= patience and (phase.stuck or self.verdict.shortfall(0) > 3)
+        if (slow or phase.divergent) and phase.attempt + 1 < ATTEMPTS:
+            self.phase = Warmup(phase.points, phase.kernel, phase.modes, phase.log_mass, phase.attempt + 1)
             self.log, self.verdict = [], None
         elif phase.divergent:
             self.ended = True

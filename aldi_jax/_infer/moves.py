@@ -21,7 +21,8 @@ class Outcome(NamedTuple):
     cautious: Bool[np.ndarray, " N"]
     diverged: Bool[np.ndarray, " N"]
     blocked: Bool[np.ndarray, " N"]  # it met a failing model with its energy still in order
-    correlation: Float[np.ndarray, " D"] | None = None  # between the white start and the accepted end
+    # The white starts and ends of the ordinary trajectories that were accepted.
+    path: tuple[Float[np.ndarray, "A D"], Float[np.ndarray, "A D"]] | None = None
 
 
 def metropolis(
@@ -59,23 +60,17 @@ def hamiltonian(
         before, error = error, end.potential + squares(momentum) / 2 - energy
         lost = ~(error < _DIVERGENCE) & ~stopped
         if lost.any():
-            # A model that fails, or gives a fill value with no slope, is a wall and not a fault of the step.
-            diverged |= lost & (end.response.any(axis=1) | (np.abs(before) > 10))
+            # An unstable step flings the momentum. A failed run or a fill value does not: it is a wall.
+            walled = (squares(momentum) < 1e-3 * (end.potential - start.potential)) & (np.abs(before) < 10)
+            diverged |= lost & ~walled
             stopped |= lost
 
     log_ratio = mixture.log_share(end.positions, labels) - mixture.log_share(start.positions, labels) - error
     accepted, probability = metropolis(rng, np.where(stopped, -np.inf, log_ratio))
-    # Signs are unmoved by long tails.
-    typical = accepted & ~cautious
-    correlation = np.mean(first[typical] * white[typical] > 0, axis=0) * 2 - 1 if typical.any() else None
+    ordinary = accepted & ~cautious
+    path = first[ordinary], white[ordinary]
     return Outcome(
-        start.where(accepted, end),
-        accepted,
-        probability,
-        cautious,
-        diverged,
-        stopped & ~diverged,
-        correlation,
+        start.where(accepted, end), accepted, probability, cautious, diverged, stopped & ~diverged, path
     )
 
 
@@ -105,14 +100,20 @@ def crank_nicolson(
     moved = np.cos(angles) * white + np.sin(angles) * np.sqrt(variance)[:, None] * rng.standard_normal(
         white.shape
     )
+    # No t is heavy enough for every tail. Scaling the radius walks back from any distance in logarithmic time.
+    stretching = cautious & (rng.random(size) < 0.5)
+    log_scale = rng.normal(0, 1.5 / np.sqrt(dimension), size)
+    moved[stretching] = np.exp(log_scale[stretching, None]) * white[stretching]
+    new_labels[stretching] = labels[stretching]
     end = oracle(mixture.colour(moved, new_labels), near=start.potential)
 
     def log_weight(points: Points, square: np.ndarray, labels: np.ndarray) -> np.ndarray:
         proposal = np.log(mixture.weights[labels]) - mixture.log_volumes[labels]
-        proposal += log_student(square, freedoms, dimension)
+        proposal += np.where(stretching, 0, log_student(square, freedoms, dimension))
         return mixture.log_share(points.positions, labels) - points.potential - proposal
 
     log_ratio = log_weight(end, squares(moved), new_labels) - log_weight(start, square, labels)
+    log_ratio += stretching * dimension * log_scale
     failed = np.isinf(end.potential)
     accepted, probability = metropolis(rng, np.where(failed, -np.inf, log_ratio))
     return Outcome(start.where(accepted, end), accepted, probability, cautious, np.zeros(size, bool), failed)

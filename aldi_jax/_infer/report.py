@@ -7,8 +7,9 @@ from .._drivers.result import Result
 from .._drivers.status import Code, Status
 from . import sampling
 from .machine import Machine
+from .modes import MOST_MODES, count_unvisited
 from .sampling import MOST_R_HAT, Sampling
-from .search import MOST_MODES, Search
+from .search import Search
 
 
 def doubts(machine: Machine) -> list[str]:
@@ -19,9 +20,11 @@ def doubts(machine: Machine) -> list[str]:
             "The density does not fall off in some direction, so it seems improper. "
             "Give every parameter a proper prior, or one that the data constrain."
         ]
-    if machine.totals.missed_modes:
+    draws = machine.log[:: 1 + len(machine.log) // 100] if isinstance(phase, Sampling) else []
+    missed = count_unvisited(machine.totals.left_out, np.concatenate(draws)) if draws else 0
+    if missed:
         found.append(
-            f"It found {MOST_MODES + machine.totals.missed_modes} modes that matter, and sampled {MOST_MODES}. Break "
+            f"It can follow {MOST_MODES} modes, and the draws miss {missed} more that matter. Break "
             "the model's symmetry, say by ordering a mixture's components, or narrow the prior."
         )
     if isinstance(phase, Sampling) and phase.divergent:

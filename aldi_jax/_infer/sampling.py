@@ -8,7 +8,9 @@ from jaxtyping import Float, Int
 
 from .._drivers.diagnostics import diagnose
 from .kernel import Kernel, transition
+from .mixture import Mixture
 from .oracle import Oracle, Points
+from .warmup import Warmup
 
 MOST_R_HAT = 1.01
 # The chains are alike and independent, so this many stand for the rest.
@@ -20,6 +22,7 @@ _MOST_DIVERGENT = 2e-3
 class Sampling(NamedTuple):
     points: Points
     kernel: Kernel
+    modes: Mixture
     log_mass: Float[np.ndarray, " G"]
     attempt: int
     streaks: Int[np.ndarray, " N"]  # rejections in a row
@@ -50,13 +53,16 @@ class Verdict(NamedTuple):
         return max(min_ess / self.ess, (self.r_hat**2 - 1) / (MOST_R_HAT**2 - 1))
 
 
-def begin(points: Points, kernel: Kernel, log_mass: np.ndarray, attempt: int, min_ess: float) -> Sampling:
-    zeros = np.zeros(len(points.potential), int)
-    return Sampling(points, kernel, log_mass, attempt, zeros, zeros, max(60, math.ceil(min_ess / len(zeros))))
+def begin(warmup: Warmup, min_ess: float) -> Sampling:
+    zeros = np.zeros(len(warmup.points.potential), int)
+    first_check = max(60, math.ceil(1.1 * min_ess / len(zeros)))
+    return Sampling(
+        warmup.points, warmup.kernel, warmup.modes, warmup.log_mass, warmup.attempt, zeros, zeros, first_check
+    )
 
 
 def advance(rng: np.random.Generator, oracle: Oracle, state: Sampling) -> tuple[Sampling, float]:
-    outcome, _, time = transition(rng, oracle, state.kernel, state.points)
+    outcome, _, _, time = transition(rng, oracle, state.kernel, state.points)
     streaks = np.where(outcome.accepted, 0, state.streaks + 1)
     return state._replace(
         points=outcome.points,

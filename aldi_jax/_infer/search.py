@@ -1,5 +1,6 @@
 """The first phase: searchers from many starts find the modes, their scales, and a rough mass for each."""
 
+import copy
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,6 @@ from . import newton
 from .mixture import Mixture, log_volume, squares
 from .oracle import Oracle, Points
 
-MOST_MODES = 8
 _MOST_STEPS = 100
 _MOST_LAUNCHES = 8
 # Gains in log density, or changes in log volume, below this are no progress.
@@ -31,7 +31,8 @@ class Search(NamedTuple):
     best_log_mass: Float[np.ndarray, " M"]
     best_means: Float[np.ndarray, "M D"]
     best_roots: Float[np.ndarray, "M D D"]
-    steps: Int[np.ndarray, ""]
+    steps: int = 0
+    widened: bool = False
 
 
 class NoStart(Exception):
@@ -39,14 +40,7 @@ class NoStart(Exception):
 
 
 def launch(rng: np.random.Generator, oracle: Oracle, start: Float[np.ndarray, " D"] | None) -> Search:
-    model, dimension = oracle.model, oracle.model.dimension
-    # A step costs each searcher about D model runs, and a D x D eigenproblem.
-    count = int(
-        np.clip(
-            (192 if oracle.gradient_free else 768) // (dimension + 5), 8, 32 if oracle.gradient_free else 64
-        )
-    )
-    count = count // 2 * 2 if dimension <= 300 else 4
+    model, count = oracle.model, _count(oracle)
     points = oracle(_scatter(rng, model, start, count, 0))
     for attempt in range(1, _MOST_LAUNCHES):
         failed = np.isinf(points.potential)
@@ -55,24 +49,58 @@ def launch(rng: np.random.Generator, oracle: Oracle, start: Float[np.ndarray, " 
         points = points.replaced(failed, oracle(_scatter(rng, model, start, count, attempt)[failed]))
     if np.isinf(points.potential).all():
         raise NoStart
+    return _from(points, _prior_root(model))
+
+
+def widen(rng: np.random.Generator, oracle: Oracle, search: Search, found: Mixture, several: bool) -> Search:
+    """A second wave. Several modes suggest more; and with no prior, only now is the scale known."""
+    model, root = oracle.model, found.roots[0]
+    if model.prior is None:
+        count = _count(oracle) if several else max(2, _count(oracle) // 8 * 2)
+        white = _mirrored(rng, count, model.dimension) * np.tile(np.geomspace(50, 3, count // 2), 2)[:, None]
+        positions = found.means[0] + white @ root
+    elif several:
+        positions, root = (
+            model.prior.colour(_mirrored(rng, 2 * _count(oracle), model.dimension)),
+            _prior_root(model),
+        )
+    else:
+        return search._replace(widened=True)
+    new = _from(oracle(positions), root)
+    joined = jax.tree.map(lambda old, new: np.concatenate([old, new]), search[:-2], new[:-2])
+    return Search(*joined, widened=True)
+
+
+def _count(oracle: Oracle) -> int:
+    """A step costs each searcher about D model runs, and a D x D eigenproblem."""
+    dimension, (runs, most) = oracle.model.dimension, (192, 32) if oracle.gradient_free else (768, 64)
+    return int(np.clip(runs // (dimension + 5), 8, most)) // 2 * 2 if dimension <= 300 else 4
+
+
+def _prior_root(model: Model) -> Float[np.ndarray, "D D"]:
+    identity = np.eye(model.dimension)
+    return identity if model.prior is None else model.prior.covariance.colour(identity)
+
+
+def _from(points: Points, root: Float[np.ndarray, "D D"]) -> Search:
     points = points.take(np.isfinite(points.potential))
-    count, identity = len(points.potential), np.eye(dimension)
-    roots = np.tile(
-        identity if model.prior is None else model.prior.covariance.colour(identity), (count, 1, 1)
-    )
-    unknown, running = np.full(count, -np.inf), np.ones(count, bool)
-    steps = np.zeros(count, int)
-    return Search(
-        points, roots, np.ones(count), steps, running, unknown, unknown, points.positions, roots, np.array(0)
-    )
+    count = len(points.potential)
+    roots, unknown = np.tile(root, (count, 1, 1)), np.full(count, -np.inf)
+    idle, running = np.zeros(count, int), np.ones(count, bool)
+    return Search(points, roots, np.ones(count), idle, running, unknown, unknown, points.positions, roots)
+
+
+def _mirrored(rng: np.random.Generator, count: int, dimension: int) -> Float[np.ndarray, "M D"]:
+    """Pairs never miss one of two symmetric modes."""
+    white = rng.standard_normal((count // 2, dimension))
+    return np.concatenate([white, -white])
 
 
 def _scatter(
     rng: np.random.Generator, model: Model, start: Float[np.ndarray, " D"] | None, count: int, attempt: int
 ) -> Float[np.ndarray, "M D"]:
-    """Starts in mirrored pairs, which never miss one of two symmetric modes. Later attempts close in."""
-    white = rng.standard_normal((count // 2, model.dimension))
-    white = np.concatenate([white, -white])
+    """Later attempts close in on `start`."""
+    white = _mirrored(rng, count, model.dimension)
     if model.prior is not None:
         positions = model.prior.colour(white)
         if start is not None and attempt > 1:
@@ -113,10 +141,10 @@ def advance(rng: np.random.Generator, oracle: Oracle, search: Search) -> Search:
     # A wall or a kink keeps a Gaussian resizing for ever, but only an improper density keeps it growing.
     arrived |= (idle > 15) & (growth < 1)
     # One that is far behind, and gaining too slowly to catch up, is in a minor mode or on a long slope to a known one.
-    behind = moved.potential - search.points.potential.min() - _margin(roots.shape[1])
+    behind = moved.potential - search.points.potential.min() - margin(roots.shape[1])
     hopeless = (search.steps > 15) & (behind > 0) & (behind > gain * (_MOST_STEPS - search.steps))
 
-    search = Search(search.points.replaced(rows, moved), *(leaf.copy() for leaf in search[1:]))
+    search = jax.tree.map(copy.copy, search._replace(points=search.points.replaced(rows, moved)))
     search.roots[rows], search.reach[rows], search.idle[rows], search.log_mass[rows] = (
         roots,
         reach,
@@ -126,50 +154,18 @@ def advance(rng: np.random.Generator, oracle: Oracle, search: Search) -> Search:
     better = log_mass > search.best_log_mass[rows]
     search.best_log_mass[rows[better]] = log_mass[better]
     search.best_means[rows[better]], search.best_roots[rows[better]] = points.positions[better], roots[better]
-    search.running[rows] = ~(arrived | hopeless | _escaped(oracle.model, roots)) & (
+    search.running[rows] = ~(arrived | hopeless | escaped(oracle.model, roots)) & (
         search.steps + 1 < _MOST_STEPS
     )
     return search._replace(steps=search.steps + 1)
 
 
-def _margin(dimension: int) -> float:
+def margin(dimension: int) -> float:
     """How far below the best, in log mass, a rough estimate must be to count as negligible."""
     return 20 + dimension / 2
 
 
-def _escaped(model: Model, roots: Float[np.ndarray, "M D D"]) -> Bool[np.ndarray, " M"]:
+def escaped(model: Model, roots: Float[np.ndarray, "M D D"]) -> Bool[np.ndarray, " M"]:
     """Wider, or narrower, than any scale that the model's precision can square."""
     widths, limit = np.abs(roots).max(axis=1), min(1e30, float(np.finfo(model.dtype).max) ** 0.45)
     return ~((widths < limit) & (widths > 1 / limit)).all(axis=1)
-
-
-def is_improper(model: Model, search: Search) -> bool:
-    """Whether a Gaussian widened without end, at a density that is not negligible."""
-    potential = search.points.potential
-    widened = _escaped(model, search.roots) & (np.abs(search.roots).max(axis=(1, 2)) > 1e10)
-    return bool((widened & (potential < potential.min() + _margin(model.dimension))).any())
-
-
-def modes(model: Model, search: Search) -> tuple[Mixture, int]:
-    """A Gaussian for each distinct mode that may matter, heaviest first, and the number that found no room."""
-    escaped = _escaped(model, search.roots)
-    ended_well = (search.log_mass > search.best_log_mass - 3 - model.dimension / 4) & ~escaped
-    means = np.where(ended_well[:, None], search.points.positions, search.best_means)
-    roots = np.where(ended_well[:, None, None], search.roots, search.best_roots)
-    log_mass = np.where(ended_well, search.log_mass, search.best_log_mass)
-    log_mass = np.where(_escaped(model, roots), -np.inf, log_mass)
-    # A path that fell into a funnel or along a wall marks no mode, so those that ended well come first.
-    order = np.lexsort((-log_mass, ~ended_well))
-    order = order[log_mass[order] >= log_mass.max() - _margin(model.dimension)]
-    found, ends = Mixture.of(means[order], roots[order], np.ones(len(order))), search.points.positions[order]
-
-    distinct: list[int] = []
-    for i in range(found.size):
-        apart = (squares((ends[i] - ends[j]) @ found.inverse_roots[j]) > 4 for j in distinct)
-        if all(apart) and (
-            ended_well[order[i]] or all(found.separation(j, i) > model.dimension for j in distinct)
-        ):
-            distinct.append(i)
-    extra = order[distinct[MOST_MODES:]]
-    crowded_out = np.sum(ended_well[extra] & (log_mass[extra] > log_mass.max() - 5))
-    return found.take(distinct[:MOST_MODES]), int(crowded_out)

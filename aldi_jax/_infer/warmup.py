@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from . import fit
+from . import fit, pieces
 from .kernel import Kernel, transition, tune
 from .mixture import Mixture, squares
 from .oracle import Oracle, Points
 
 _FEWEST_WINDOWS = 3
 _MOST_WINDOWS = 7
+_MOST_FAR_REFITS = 30
+_GOOD_JUMPS = 0.75
 # Every mode keeps this share of the jumps, so that a poor estimate of its mass cannot hide it.
 _LEAST_WEIGHT = 0.02
 
@@ -20,9 +22,11 @@ _LEAST_WEIGHT = 0.02
 class Warmup(NamedTuple):
     points: Points
     kernel: Kernel
+    modes: Mixture
     log_mass: Float[np.ndarray, " G"]
     attempt: int = 0
     window: int = 0
+    refits: int = 0
     finished: bool = False
 
 
@@ -40,15 +44,13 @@ def begin(rng: np.random.Generator, oracle: Oracle, mixture: Mixture, size: int)
         if not unplaced.any():
             break
         white *= -1
-    return Warmup(points, Kernel(mixture), np.zeros(mixture.size))
+    return Warmup(points, Kernel(mixture), mixture, np.zeros(mixture.size))
 
 
 def window_length(warmup: Warmup, gradient_free: bool) -> int:
     """Each mode needs several times D points, and a move without gradients gives fewer new ones."""
     size, dimension = warmup.points.positions.shape
-    shortest = max(5, math.ceil(3 * dimension * warmup.kernel.mixture.size / size)) * (
-        2 if gradient_free else 1
-    )
+    shortest = max(5, math.ceil(3 * dimension * warmup.modes.size / size)) * (2 if gradient_free else 1)
     if warmup.finished:
         # The last window only tunes the kernel to the final fit, and parts the copies of particles.
         return 8 * 2**warmup.attempt
@@ -57,15 +59,18 @@ def window_length(warmup: Warmup, gradient_free: bool) -> int:
 
 def advance(rng: np.random.Generator, oracle: Oracle, warmup: Warmup, taken: int) -> tuple[Warmup, float]:
     """One transition, after `taken` in this window. In the first, each mode keeps its particles for its own fit."""
-    outcome, jumping, time = transition(rng, oracle, warmup.kernel, warmup.points, may_jump=warmup.window > 0)
+    # While the fit is poor, refitting gains more than long trajectories do.
+    most_steps = 8 * 2 ** min(4, warmup.window + 2 * warmup.attempt)
+    kernel = warmup.kernel._replace(length=min(warmup.kernel.length, most_steps * warmup.kernel.angle))
+    moved = transition(rng, oracle, kernel, warmup.points, may_jump=warmup.refits + warmup.attempt > 0)
     gain = (1 + (taken + 2 * warmup.window) / 5) ** -0.6
-    kernel = tune(warmup.kernel, outcome, jumping, oracle.gradient_free, warmup.attempt, gain)
-    return warmup._replace(points=outcome.points, kernel=kernel), time
+    kernel = tune(kernel, moved, oracle.gradient_free, warmup.attempt, gain)
+    return warmup._replace(points=moved.outcome.points, kernel=kernel), moved.time
 
 
 def refit(rng: np.random.Generator, oracle: Oracle, warmup: Warmup, history: Points) -> Warmup:
     """Ends a window, whose ensembles are `history`."""
-    old, (length, size, dimension) = warmup.kernel.mixture, history.positions.shape
+    old, (length, size, dimension) = warmup.modes, history.positions.shape
     pool = Points(*(leaf.reshape(length * size, *leaf.shape[2:]) for leaf in history))
     labels, held_out = old.draw_labels(rng, pool.positions), np.tile(np.arange(size) < size // 2, length)
     means, roots = old.means.copy(), old.roots.copy()
@@ -79,7 +84,7 @@ def refit(rng: np.random.Generator, oracle: Oracle, warmup: Warmup, history: Poi
     # The mean of log(posterior / fit) over a mode's particles is a bound on its log mass, tight for a good fit.
     white = new.whiten(pool.positions, labels)
     log_ratio = squares(white) / 2 + new.log_volumes[labels] - pool.potential
-    log_mass = warmup.log_mass.copy() if warmup.window or warmup.attempt else np.full(old.size, -np.inf)
+    log_mass = warmup.log_mass.copy() if warmup.refits or warmup.attempt else np.full(old.size, -np.inf)
     log_mass[fitted] = [np.median(log_ratio[labels == label]) for label in fitted]
     change = max((_change(old, new, label) for label in fitted), default=0.0)
     drift = abs(np.median(history.potential[: length // 2]) - np.median(history.potential[length // 2 :]))
@@ -89,12 +94,20 @@ def refit(rng: np.random.Generator, oracle: Oracle, warmup: Warmup, history: Poi
     kept = _distinct(new, log_mass)
     weights = np.exp(log_mass[kept] - log_mass.max()) if fitted else np.ones(len(kept))
     weights = np.maximum(weights / weights.sum(), _LEAST_WEIGHT)
-    kernel = warmup.kernel._replace(
-        mixture=new.take(kept)._replace(weights=weights / weights.sum()), freedom=fit.tails(white)
+    modes = proposal = new.take(kept)._replace(weights=weights / weights.sum())
+    curved = oracle.gradient_free and (
+        warmup.kernel.jump_acceptance < _GOOD_JUMPS or warmup.kernel.mixture.size > old.size
     )
-    window = warmup.window + 1
-    finished = window >= _MOST_WINDOWS or (window >= _FEWEST_WINDOWS and settled and len(kept) == old.size)
-    return Warmup(points, kernel, log_mass[kept], warmup.attempt, window, finished)
+    if curved and warmup.window:
+        proposal = pieces.refine(rng, modes, pool.positions, held_out)
+    kernel = warmup.kernel._replace(mixture=proposal, freedom=fit.tails(white))
+
+    # A fit that is still far off changes as much in a short window as in a long one.
+    far_off = change > 1 + 0.1 * dimension and warmup.refits < _MOST_FAR_REFITS
+    kernel, window = (Kernel(proposal), warmup.window) if far_off else (kernel, warmup.window + 1)
+    settled &= len(kept) == old.size and (not curved or window > _FEWEST_WINDOWS + 2)
+    finished = window >= _MOST_WINDOWS or (window >= _FEWEST_WINDOWS and settled)
+    return Warmup(points, kernel, modes, log_mass[kept], warmup.attempt, window, warmup.refits + 1, finished)
 
 
 def _fit(oracle: Oracle, mixture: Mixture, pool: Points, labels: np.ndarray, held_out: np.ndarray) -> fit.Fit:
