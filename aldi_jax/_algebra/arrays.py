@@ -21,7 +21,7 @@ def namespace(*trees: Any) -> Any:
 
 def dot(left: Any, right: Any) -> Any:
     """A matrix product at full precision: a GPU would round float32 to TF32."""
-    if is_traced(left, right):
+    if isinstance(left, jax.Array) or isinstance(right, jax.Array):
         return jnp.matmul(left, right, precision="highest")
     return left @ right
 

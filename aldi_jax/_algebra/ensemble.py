@@ -66,6 +66,11 @@ def _mix(key: PRNGKeyArray, deviations: Float[Array, "N D"], noise: Noise) -> Fl
 
 def stiffness(forces: Sequence[Force]) -> Float[Array, ""]:
     """The Frobenius norm of A_ij = (f_i - mean f)·s_j / N, which no affine change of u alters."""
+    # The floor keeps the root differentiable, and lies far below where a step rule would notice.
+    return jnp.sqrt(jnp.maximum(squared_stiffness(forces), 1e-12))
+
+
+def squared_stiffness(forces: Sequence[Force]) -> Float[Array, ""]:
     size = len(forces[0].values)
     if size <= sum(force.values.shape[1] for force in forces):
         square = jnp.sum(sum(dot(centre(force.values), force.responses.T) for force in forces) ** 2)
@@ -73,14 +78,13 @@ def stiffness(forces: Sequence[Force]) -> Float[Array, ""]:
         values = centre(jnp.hstack([force.values for force in forces]))
         responses = jnp.hstack([force.responses for force in forces])
         square = jnp.sum(dot(values.T, values) * dot(responses.T, responses))
-    # The floor keeps the root differentiable, and lies far below where a step rule would notice.
-    return jnp.sqrt(jnp.maximum(square, 1e-12)) / size
+    return square / float(size) ** 2
 
 
 def damp(
     deviations: Float[Array, "N D"], responses: Sequence[Float[Array, "N M"]], step_size: Float[Array, ""]
 ) -> Float[Array, "N D"]:
-    """(I + h S Sᵀ/N)⁻¹ U', for centred responses S. Used in place of U', it makes a step linearly implicit."""
+    """(I + h S Sᵀ/N)⁻¹ U', for centred responses S. In place of U', it makes a step linearly implicit."""
     size = len(deviations)
     rate = step_size / size
     if size <= sum(block.shape[1] for block in responses):

@@ -1,7 +1,7 @@
 """ALDI, and EKS, which is ALDI without its correction term."""
 
 import abc
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,10 +20,15 @@ from .base import (
     least_squares_forces,
     posterior_forces,
 )
-from .step_size import adapt
+from .step_size import Secant, adapt
 
 # A step h inflates variances by about h/2.
 LONGEST_STEP = 0.03
+
+
+class _Memory(NamedTuple):
+    ceiling: Float[Array, ""]
+    secant: Secant | None
 
 
 class _EnsembleLangevin(Sampler):
@@ -37,28 +42,36 @@ class _EnsembleLangevin(Sampler):
     def _needs(self) -> Needs:
         return Needs(gradient=not self.gradient_free, residuals=self.gradient_free or self.step_size is None)
 
-    def _init(self, key: PRNGKeyArray, particles: Particles) -> Float[Array, ""] | None:
-        return jnp.zeros((), particles.positions.dtype) if self.step_size is None else None
+    def _init(self, key: PRNGKeyArray, particles: Particles) -> _Memory | None:
+        if self.step_size is not None:
+            return None
+        secant = None if self.gradient_free else Secant.at(particles)
+        return _Memory(jnp.zeros((), particles.positions.dtype), secant)
 
     def _propose(self, context: Context) -> Proposal:
         positions = context.particles.positions
         deviations = centre(positions)
         forces = posterior_forces(context, deviations)
-        step_size, ceiling = self.step_size, None
+        step_size, memory = self.step_size, None
         if step_size is None:
-            # Without gradients the implicit part holds all the stiffness, and only accuracy limits the step.
-            stable = (1.0 if self.gradient_free else 0.5) / stiffness(forces)
-            step_size, ceiling = adapt(
-                LONGEST_STEP, stable, context.memory, context.adapting, always_stable=self.gradient_free
-            )
+            step_size, memory = self._adapt(context, stiffness(forces))
             if context.prior is not None:
                 # Half implicit: the trapezoidal rule, which at a fixed C keeps a Gaussian's variance.
                 responses = [force.responses for force in least_squares_forces(context)]
                 deviations = damp(deviations, responses, step_size / 2)
         moved = positions + displacement(deviations, forces, step_size, context.key, self.noise)
-        return Proposal(
-            moved + step_size * self._repulsion(*positions.shape) * deviations, step_size, ceiling
-        )
+        return Proposal(moved + step_size * self._repulsion(*positions.shape) * deviations, step_size, memory)
+
+    def _adapt(self, context: Context, rate: Float[Array, ""]) -> tuple[Float[Array, ""], _Memory]:
+        ceiling, secant = context.memory
+        if self.gradient_free:
+            # The implicit part holds all the stiffness, and only accuracy limits the step.
+            step_size, ceiling = adapt(LONGEST_STEP, 1 / rate, ceiling, context.adapting, always_stable=True)
+            return step_size, _Memory(ceiling, None)
+        now = Secant.at(context.particles)
+        stable = 0.5 / jnp.maximum(rate, 2 * secant.curvature(now))
+        step_size, ceiling = adapt(LONGEST_STEP, stable, ceiling, context.adapting)
+        return step_size, _Memory(ceiling, now)
 
 
 class ALDI(_EnsembleLangevin):
@@ -67,9 +80,9 @@ class ALDI(_EnsembleLangevin):
         du = -C ∇Φ(u) dt + (D + 1)/N (u - m) dt + √(2/N) U' dW
 
     A number for `step_size` gives Euler-Maruyama steps. None adapts the step, and makes it linearly implicit
-    for an `InverseProblem`. `gradient_free` replaces ∇G by the ensemble's cross-covariance, which is exact for
-    an affine model. `noise="gaussian"` and `correction="paper"` give the paper's literal scheme; for N ≤ D the
-    default correction counts only the N - 1 dimensions that the ensemble spans.
+    for an `InverseProblem`. `gradient_free` replaces ∇G by the ensemble's cross-covariance, which is exact
+    for an affine model. `noise="gaussian"` and `correction="paper"` give the paper's literal scheme; for
+    N ≤ D the default correction counts only the N - 1 dimensions that the ensemble spans.
 
     >>> sampler = aj.ALDI(0.01, gradient_free=True)
     """

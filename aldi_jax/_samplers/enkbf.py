@@ -57,9 +57,8 @@ class EnKBF(Sampler):
         step_size = jnp.minimum(jnp.minimum(_LONGEST_STEP, 0.5 / rate), 1 - context.time)
         # For an affine model the mean takes the Kalman update and the deviations shrink by (I + hA)^(-1/2).
         for_mean = damp(deviations, [responses], step_size)
-        for_spread = (
-            sum(node * damp(deviations, [responses], node * step_size) for node in _NODES) * 2 / len(_NODES)
-        )
+        shares = [node * damp(deviations, [responses], node * step_size) for node in _NODES]
+        for_spread = 2 / len(shares) * sum(shares[1:], shares[0])
         spread = centre(force.values)
         moved = positions + displacement(for_mean, [force._replace(values=force.values - spread)], step_size)
         return Proposal(

@@ -38,8 +38,8 @@ def other_root(context: Context) -> Float[Array, "other D"]:
 class Settling(NamedTuple):
     """The first part of an adaptive warm-up, for an ensemble far wider than the target.
 
-    Halves cannot contract each other: their drift conserves the difference of their covariances, so each stays
-    wide where the other has shrunk. Unadjusted steps with the whole ensemble's covariance do it for them.
+    Halves cannot contract each other: their drift conserves the difference of their covariances, so each
+    stays wide where the other has shrunk. Unadjusted steps with the whole ensemble's covariance do it.
     """
 
     patience: Int[Array, ""]

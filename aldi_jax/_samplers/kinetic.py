@@ -11,7 +11,7 @@ from .._algebra.ensemble import centre, stiffness
 from .._targets.inputs import as_positive
 from .base import Context, Particles, Proposal, as_step_size, posterior_forces
 from .halves import HalvesSampler, Settling, other_root
-from .step_size import adapt
+from .step_size import Secant, adapt
 
 _LONGEST_STEP = 0.25
 
@@ -21,7 +21,8 @@ class _Memory(NamedTuple):
     momenta: tuple[Float[Array, "half other"], Float[Array, "other half"]]
     step_size: Float[Array, ""]
     ceiling: Float[Array, ""]
-    settling: Settling | None
+    settling: Settling | None = None
+    secant: Secant | None = None
 
     def with_momentum(self, group: slice, momentum: Float[Array, "group other"]) -> "_Memory":
         return self._replace(
@@ -50,8 +51,10 @@ class KineticLangevin(HalvesSampler):
     def _init(self, key: PRNGKeyArray, particles: Particles) -> _Memory:
         size, dtype = len(particles.positions), particles.positions.dtype
         first, second = jax.random.normal(key, (2, size // 2, size - size // 2), dtype)
-        settling = Settling.start(dtype) if self.step_size is None else None
-        return _Memory((first, second.T), jnp.zeros((), dtype), jnp.zeros((), dtype), settling)
+        memory = _Memory((first, second.T), jnp.zeros((), dtype), jnp.zeros((), dtype))
+        if self.step_size is not None:
+            return memory
+        return memory._replace(settling=Settling.start(dtype), secant=Secant.at(particles))
 
     def _propose(self, context: Context) -> Proposal:
         memory = context.memory if context.group.start else self._with_step_size(context)
@@ -83,7 +86,9 @@ class KineticLangevin(HalvesSampler):
             return context.memory._replace(step_size=self.step_size)
         # Stiffness is a squared frequency here.
         rate = stiffness(posterior_forces(context, centre(context.particles.positions)))
+        now = Secant.at(context.particles)
+        rate = jnp.maximum(rate, 2 * context.memory.secant.curvature(now))
         step_size, ceiling = adapt(
             _LONGEST_STEP, 0.5 / jnp.sqrt(rate), context.memory.ceiling, context.adapting
         )
-        return context.memory._replace(step_size=step_size, ceiling=ceiling)
+        return context.memory._replace(step_size=step_size, ceiling=ceiling, secant=now)

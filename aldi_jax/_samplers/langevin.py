@@ -14,8 +14,8 @@ from .base import Context, Proposal, Sampler
 class Langevin(Sampler):
     """Unadjusted Langevin dynamics with a constant preconditioner M: du = -M ∇Φ(u) dt + √(2M) dW.
 
-    `preconditioner` is a scalar, a vector (the diagonal) or a matrix, and is best near the posterior covariance.
-    The particles do not interact, and the method is not affine invariant.
+    `preconditioner` is a scalar, a vector (the diagonal) or a matrix, and is best near the posterior
+    covariance. The particles do not interact, and the method is not affine invariant.
 
     >>> sampler = aj.Langevin(0.01, preconditioner=[1.0, 100.0])
     """

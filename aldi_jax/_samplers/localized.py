@@ -30,9 +30,9 @@ class LocalizedALDI(Sampler):
 
         du_i = (-C_i ∇Φ(u_i) + div C_i) dt + √(2 C_i) dW
 
-    C_i weighs particle j by exp(-d² / (2 bandwidth)), where d is its distance from i in the metric of the whole
-    ensemble. An infinite bandwidth gives `ALDI`. It needs N > D. A particle with no neighbours cannot move,
-    so after one unit of time alone it rejoins the nearest.
+    C_i weighs particle j by exp(-d² / (2 bandwidth)), where d is its distance from i in the metric of the
+    whole ensemble. An infinite bandwidth gives `ALDI`. It needs N > D. A particle with no neighbours cannot
+    move, so after one unit of time alone it rejoins the nearest.
 
     >>> sampler = aj.LocalizedALDI(0.01, bandwidth=0.05, gradient_free=True)
     """
