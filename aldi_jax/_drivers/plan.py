@@ -120,9 +120,11 @@ def _check_size(sampler: Sampler, size: int, dimension: int) -> None:
     sampler._check(size, dimension)
     if sampler._interacting and sampler._stochastic and size < enough:
         lost = (
-            f"they stay in the {size - 1}-dimensional subspace of their start, and miss the posterior outside it"
+            f"they stay in the {size - 1}-dimensional subspace of their start, "
+            "and miss the posterior outside it"
             if size <= dimension
-            else "it is not ergodic: the ensemble cannot change its orientation, so it keeps a trace of its start"
+            else "it is not ergodic: the ensemble cannot change its orientation, "
+            "so it keeps a trace of its start"
         )
         warn(
             f"`{name}` has N = {size} particles in D = {dimension} dimensions, so {lost}. "
@@ -138,8 +140,9 @@ def check_precision(model: Model) -> None:
         std = np.broadcast_to(normal.covariance.std, normal.mean.shape)
         rounding = float(jnp.finfo(model.dtype).eps) * np.abs(normal.mean)
         for i in np.flatnonzero(rounding > 0.1 * std)[:1]:
-            remedy = 'Set `jax.config.update("jax_enable_x64", True)` and use float64 arrays, or'
+            wider = 'Set `jax.config.update("jax_enable_x64", True)` and use float64 arrays, or subtract'
+            remedy = wider if model.dtype == np.float32 else "Subtract"
             warn(
-                f"{np.dtype(model.dtype)} cannot resolve the {name}: entry {i} has size {normal.mean[i]:g} and "
-                f"standard deviation {std[i]:g}. {remedy if model.dtype == np.float32 else 'Please'} subtract an offset."
+                f"{np.dtype(model.dtype)} cannot resolve the {name}: entry {i} has size {normal.mean[i]:g} "
+                f"and standard deviation {std[i]:g}. {remedy} an offset."
             )

@@ -41,7 +41,8 @@ def sample(
     `observe` of it. Wrong shapes and settings raise. Numerical trouble is reported in the result, so look at
     `ok`: after a fault the draws repeat the last good ensemble.
 
-    >>> problem = aj.InverseProblem(jnp.cumsum, [1.0, 1.5], noise_covariance=0.1, prior=aj.Gaussian([0, 0], std=1))
+    >>> prior = aj.Gaussian([0.0, 0.0], std=1.0)
+    >>> problem = aj.InverseProblem(jnp.cumsum, [1.0, 1.5], noise_covariance=0.1, prior=prior)
     >>> aj.sample(jax.random.key(0), problem, 16, aj.ALDI(), num_steps=100, thin=10).draws.shape
     (10, 16, 2)
     """
@@ -96,7 +97,7 @@ def _sample(
 
 
 def _scan(body: Callable[[State], tuple[State, Any]], state: State, length: int) -> tuple[State, Any]:
-    """A scan in about √length blocks that reverse mode recomputes, so that it stores about 2√length states."""
+    """A scan in about √length blocks that reverse mode recomputes, so it stores about 2√length states."""
     if length == 1:
         state, output = body(state)
         return state, jax.tree.map(lambda leaf: leaf[None], output)

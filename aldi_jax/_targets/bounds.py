@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 from .._algebra.arrays import is_traced, namespace, spread_over
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+_ITERATIONS = 11
 
 
 def _special(*values: Any) -> Any:
@@ -71,7 +72,8 @@ class Bounds(eqx.Module):
             index = tuple(np.argwhere(outside)[0])
             raise ValueError(
                 f"`{name}` must lie strictly inside the bounds, but coordinate {index[-1]} is "
-                f"{physical[index]:g}, and its bounds are {self.lower[index[-1]]:g} and {self.upper[index[-1]]:g}."
+                f"{physical[index]:g}, and its bounds are "
+                f"{self.lower[index[-1]]:g} and {self.upper[index[-1]]:g}."
             )
 
     def hidden_moments(
@@ -107,10 +109,17 @@ def _probit_moments(
     def integrand(angle: Any) -> Any:
         return xp.exp(-spread_over(level**2, angle) / (1 + xp.sin(angle))) / (2 * np.pi)
 
-    # Newton's method in the logarithms, where the variance is nearly linear in the angle.
-    angle = xp.minimum(std**2 / integrand(xp.zeros_like(level)), np.pi / 2)
-    for _ in range(12):
+    def improve(angle: Any) -> Any:
+        """Newton's method in the logarithms, where the variance is nearly linear in the angle."""
         variance = angle * (weights * integrand(nodes * angle[None])).sum(axis=0)
-        angle = xp.minimum(angle * (std**2 / variance) ** (variance / (angle * integrand(angle))), np.pi / 2)
-    correlation = xp.sin(angle)
+        return xp.minimum(angle * (std**2 / variance) ** (variance / (angle * integrand(angle))), np.pi / 2)
+
+    angle = xp.minimum(std**2 / integrand(xp.zeros_like(level)), np.pi / 2)
+    if is_traced(mean, std):
+        # At the root, one more step carries the whole derivative.
+        angle = jax.lax.stop_gradient(jax.lax.fori_loop(0, _ITERATIONS, lambda _, at: improve(at), angle))
+    else:
+        for _ in range(_ITERATIONS):
+            angle = improve(angle)
+    correlation = xp.sin(improve(angle))
     return level / xp.sqrt(1 - correlation), xp.sqrt(correlation / (1 - correlation))

@@ -13,6 +13,8 @@ from .._algebra.arrays import is_traced, namespace
 
 def as_floats(value: Any, name: str) -> Any:
     """A floating-point array: traced if `value` is, and otherwise NumPy."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"`{name}` has masked entries, whose hidden values would be used. Leave them out.")
     try:
         array = namespace(value).asarray(value)
     except (TypeError, ValueError) as error:
@@ -38,9 +40,9 @@ def as_tree(value: Any, name: str) -> Any:
 
     if value is None:
         raise TypeError(f"`{name}` must be an array or a pytree of arrays, but is None.")
-    if type(value) is list and all(eqx.is_array_like(item) for item in value):
-        if len({np.shape(item) for item in value}) == 1:
-            return as_floats(value, name)
+    holds_arrays = type(value) is list and all(eqx.is_array_like(item) for item in value)
+    if holds_arrays and len({np.shape(item) for item in value}) == 1:
+        return as_floats(value, name)
     return jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, eqx.Module) else as_floats(leaf, name), value, is_leaf=is_leaf
     )

@@ -101,8 +101,9 @@ class Model(eqx.Module):
             found.is_array and self.output.is_array and found.size == self.output.size == 1
         ):
             raise ValueError(
-                f"`forward` gave shape {found} for a position of shape {self.space.layout}, but `observations` has "
-                f"shape {self.output}. It must map one position to one output shaped like the observations."
+                f"`forward` gave shape {found} for a position of shape {self.space.layout}, but "
+                f"`observations` has shape {self.output}. It must map one position to one output "
+                "shaped like the observations."
             )
         return self.output.flatten(output)
 
@@ -118,11 +119,11 @@ class Model(eqx.Module):
         try:
             return self.function(self._argument(hidden))
         except Exception as error:
-            if any(isinstance(link, _UNTRACEABLE) for link in (error, error.__cause__)) or "immutable" in str(
-                error
-            ):
+            untraceable = any(isinstance(link, _UNTRACEABLE) for link in (error, error.__cause__))
+            if untraceable or "immutable" in str(error):
                 raise TypeError(
-                    f"JAX cannot trace the model ({type(error).__name__}). Write it with `jax.numpy`. {_BLACK_BOX}"
+                    f"JAX cannot trace the model ({type(error).__name__}). Write it with `jax.numpy`. "
+                    + _BLACK_BOX
                 ) from error
             if isinstance(error, TypeError | ValueError | IndexError):
                 kind = TypeError if isinstance(error, TypeError) and "shape" not in str(error) else ValueError

@@ -65,7 +65,7 @@ class Gaussian(Prior):
     """A Gaussian prior, from its mean and exactly one of `covariance`, `precision` and `std`.
 
     `mean` is an array or a pytree, and sets the shape of a position. A covariance or precision is a scalar,
-    a vector (the diagonal) or a matrix over the flattened position. `std` is a scalar, or shaped like the mean.
+    a vector (the diagonal) or a matrix over the flattened position. `std` is a scalar, or like the mean.
 
     >>> prior = aj.Gaussian([0.0, 1.0], covariance=[[1.0, 0.5], [0.5, 2.0]])
     >>> named = aj.Gaussian({"rate": 1.0, "offsets": [0.0, 0.0]}, std={"rate": 0.1, "offsets": 5.0})

@@ -26,7 +26,8 @@ def read_ensemble(
     shapes = [leaf.shape for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
     if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
         raise ValueError(
-            f"Every leaf of `initial` must lead with the number of particles N, but its shape is {Layout.of(tree)}."
+            "Every leaf of `initial` must lead with the number of particles N, "
+            f"but its shape is {Layout.of(tree)}."
         )
     return _read(target, tree, 2 if _holds_repeats(target, tree, shapes, repeats) else 1, "initial")
 

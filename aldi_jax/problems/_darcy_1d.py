@@ -19,8 +19,9 @@ _MEAN_PENALTY = 100.0
 class Darcy1D(Synthetic):
     """Finds the log-permeability u in -(exp(u) p')' = f, periodic on [0, 2π), from pressures at `sensors`.
 
-    The defaults are the paper's: 50 cells, ten evenly spaced sensors, and noise of variance 1e-4. `u[i]` sits at
-    `grid[i]`, midway between nodes i and i + 1. Sensors between nodes interpolate, and may be differentiated.
+    The defaults are the paper's: 50 cells, ten evenly spaced sensors, and noise of variance 1e-4.
+    `u[i]` sits at `grid[i]`, midway between nodes i and i + 1. Sensors between nodes interpolate, and
+    may be differentiated.
 
     >>> darcy = aj.problems.Darcy1D()
     >>> problem = darcy.problem(jax.random.key(0))
@@ -75,7 +76,7 @@ class Darcy1D(Synthetic):
         return pressure - pressure.mean()
 
     def forward(self, u: Float[ArrayLike, " D"]) -> Float[Array, " K"]:
-        """`pressure` at the sensors. All its sums are linear in exp(-u), so one product gives them, in O(DK)."""
+        """`pressure` at the sensors. Its sums are linear in exp(-u), so one O(DK) product gives them."""
         resistance = jnp.exp(-as_field(u, (self.grid_size,), "u"))
         sums = dot(resistance, jnp.asarray(self._weights, resistance.dtype))
         plain, weighted = jnp.split(sums, 2)

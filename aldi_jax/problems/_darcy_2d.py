@@ -20,11 +20,11 @@ _MOST_ITERATIONS = 500
 
 
 class Darcy2D(Synthetic):
-    """Finds the permeability a in -div(a ∇p) = 100 on the unit square, with p = 0 on its edge, from pressures.
+    """Finds the field a in -div(a ∇p) = 100 on the unit square, with p = 0 on its edge, from pressures.
 
-    The unknowns u are the standard normal coefficients of the first `num_modes` Karhunen-Loève modes of log a,
-    whose covariance is (9 - Δ)⁻² on fields of mean zero. `grid_size` is the number of cells along a side.
-    `sensors` has shape (K, 2), and defaults to a 7 x 7 lattice.
+    The unknowns u are the standard normal coefficients of the first `num_modes` Karhunen-Loève modes of the
+    log-permeability log a, whose covariance is (9 - Δ)⁻² on fields of mean zero. `grid_size` is the number
+    of cells along a side. `sensors` has shape (K, 2), and defaults to a 7 x 7 lattice.
 
     >>> darcy = aj.problems.Darcy2D(num_modes=64, grid_size=64)
     >>> darcy.pressure(darcy.truth).shape
