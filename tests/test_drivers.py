@@ -191,7 +191,8 @@ def spread_runs(directory, name):
 
     start = np.random.default_rng(0).normal(size=(SIZE + 2, 3))
     if jax.process_count() == 1:
-        mesh = jax.sharding.Mesh(np.array(jax.devices()), ("rows",))
+        mesh = jax.make_mesh((2,), ("rows",), (jax.sharding.AxisType.Explicit,))
+        jax.set_mesh(mesh)
         start = jax.device_put(start, jax.NamedSharding(mesh, jax.P("rows")))
     calls = {"repeats": (SIZE, SAMPLER, 3), "particles": (start, aj.EnsembleMALA(0.1), None)}
     draws = {}

@@ -1,5 +1,6 @@
 """The engine of `run` for a model that JAX can trace: compiled chunks of steps, on every device."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -73,7 +74,9 @@ class Compiled:
 
     def _each(self, function: Callable[..., Any], lanes: list[Any], *shared: Any) -> list[Any]:
         def call(lane: Any) -> Any:
-            return jax.block_until_ready(function(self._plan, lane, self._repeat_mesh, *shared))
+            # A mesh that the caller has set would clash with ours.
+            with contextlib.nullcontext() if self._mesh is None else jax.set_mesh(self._mesh):
+                return jax.block_until_ready(function(self._plan, lane, self._repeat_mesh, *shared))
 
         if function in self._compiled:
             return in_threads(call, lanes)
