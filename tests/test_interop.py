@@ -72,7 +72,7 @@ def conjugate(waits, counts):
 def test_numpyro_draws_are_named_constrained_and_right():
     def draw(initial, waits=WAITS):
         target = aj.from_numpyro(conjugate, waits, counts=COUNTS)
-        return aj.run(key(), target, initial, aj.EnsembleMALA(0.5), num_warmup=300, num_steps=1000)
+        return aj.run(key(), target, initial, aj.ALDI(), num_warmup=500, num_steps=4000)
 
     result = draw(SIZE)
     draws = result.draws
