@@ -147,7 +147,10 @@ def test_a_bounded_posterior_in_float32_agrees_with_quadrature():
     mean = {"rate": np.float32(1), "share": np.float32(0.5)}
     prior = aj.Bounded(mean, {"rate": 0.5, "share": 12**-0.5}, lower=0, upper={"rate": np.inf, "share": 1})
     target = aj.InverseProblem(forward, {"seen": [0.9, 0.2]}, noise_covariance=0.09, prior=prior)
-    values = aj.sample(key(), target, 16, aj.EnsembleMALA(0.5), num_steps=5000, num_warmup=200).draws
+    # A fixed Metropolis step would never free a particle that started far up the rate's steep tail.
+    near = (0.6 + 0.05 * normal()).astype(np.float32)
+    start = {"rate": near[:, 0], "share": near[:, 1]}
+    values = aj.sample(key(), target, start, aj.EnsembleMALA(0.5), num_steps=5000, num_warmup=200).draws
     grid, variance = np.linspace(0, 5, 50_000, endpoint=False) + 5e-5, np.log(1.25)
     priors = {
         "rate": scipy.stats.lognorm.pdf(grid, variance**0.5, scale=np.exp(-variance / 2)),
