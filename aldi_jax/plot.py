@@ -1,0 +1,93 @@
+"""Plots of ensembles and results. Each takes matplotlib axes, or makes them, and returns them."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ._drivers.diagnostics import diagnose
+from ._drivers.result import Result
+from ._drivers.summary import tabulate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["bands", "convergence", "traces"]
+
+
+def bands(
+    fields: Float[ArrayLike, "*draws X"],
+    x: Float[ArrayLike, " X"] | None = None,
+    *,
+    truth: Float[ArrayLike, " X"] | None = None,
+    color: str = "C0",
+    label: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The median of a field over all leading axes, with its central 50% and 90% bands.
+
+    >>> ax = aj.plot.bands(np.random.default_rng(0).normal(size=(200, 30)).cumsum(axis=1), truth=np.zeros(30))
+    """
+    values = np.asarray(fields, float)
+    if values.ndim < 2:
+        raise ValueError(
+            f"`fields` has shape {values.shape}. Expected (..., X), with one field along the last axis."
+        )
+    grid = np.arange(values.shape[-1]) if x is None else np.asarray(x)
+    for name, line in (("x", grid), ("truth", truth)):
+        if line is not None and np.shape(line) != values.shape[-1:]:
+            raise ValueError(f"`{name}` has shape {np.shape(line)}, but `fields` has shape {values.shape}.")
+    ax = _axes(ax)
+    levels = np.quantile(values.reshape(-1, len(grid)), [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+    ax.fill_between(grid, levels[0], levels[4], color=color, alpha=0.2, linewidth=0)
+    ax.fill_between(grid, levels[1], levels[3], color=color, alpha=0.3, linewidth=0)
+    ax.plot(grid, levels[2], color=color, label=label)
+    if truth is not None:
+        ax.plot(grid, np.asarray(truth), "k--", label="truth")
+    return ax
+
+
+def traces(
+    result: Result, quantity: int | str = 0, *, max_chains: int = 16, ax: "Axes | None" = None
+) -> "Axes":
+    """One quantity along some of the chains, with its mean over all. Name it, or count it, as `summary` does.
+
+    >>> result = aj.infer(jax.random.key(0), aj.LogDensity(lambda u: -0.5 * jnp.sum(u**2)), jnp.zeros(3))
+    >>> ax = aj.plot.traces(result, "u[1]")
+    """
+    names, draws = tabulate(result._chains())
+    if quantity not in names and quantity not in range(len(names)):
+        raise ValueError(f"`quantity` is {quantity!r}, but the result has {len(names)}, such as {names[:5]}.")
+    index = names.index(quantity) if isinstance(quantity, str) else quantity
+    ax = _axes(ax)
+    ax.plot(draws[:max_chains, :, index].T, linewidth=0.6, alpha=0.6)
+    ax.plot(draws[:, :, index].mean(axis=0), color="black", label="mean")
+    ax.set(xlabel="draw", ylabel=names[index])
+    return ax
+
+
+def convergence(result: Result, *, ax: "Axes | None" = None) -> "Axes":
+    """The worst bulk and tail ESS as the draws accumulate. Chains that have converged give straight lines.
+
+    >>> result = aj.infer(jax.random.key(0), aj.LogDensity(lambda u: -0.5 * jnp.sum(u**2)), jnp.zeros(3))
+    >>> ax = aj.plot.convergence(result)
+    """
+    _, draws = tabulate(result._chains())
+    if draws.shape[1] < 20:
+        raise ValueError(f"The chains have {draws.shape[1]} draws, too short for an ESS. Keep at least 20.")
+    lengths = np.unique(np.linspace(10, draws.shape[1], 12).astype(int))
+    found = [diagnose(draws[:, :length], result._ensembles()) for length in lengths]
+    ax = _axes(ax)
+    ax.plot(lengths, [np.nanmin(each.ess_bulk) for each in found], "o-", label="bulk")
+    ax.plot(lengths, [np.nanmin(each.ess_tail) for each in found], "s-", label="tail")
+    ax.set(xlabel="draws in each chain", ylabel="worst ESS", xlim=(0, None), ylim=(0, None))
+    ax.legend(title=f"worst R-hat {np.nanmax(found[-1].r_hat):.3f}")
+    return ax
+
+
+def _axes(ax: Any) -> "Axes":
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots()[1]

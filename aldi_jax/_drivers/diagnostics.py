@@ -52,7 +52,8 @@ def _diagnose_block(
     half = draws.shape[2] // 2
     split = np.concatenate([draws[:, :, :half], draws[:, :, -half:]], axis=1)
     ranked, ordered = _rank_normalise(split, scores)
-    low, median, high = np.quantile(ordered, [0.05, 0.5, 0.95], axis=1)[:, :, None, None]
+    median = np.median(ordered, axis=1)[:, None, None]
+    low, high = np.quantile(draws, [0.05, 0.95], axis=(1, 2))[:, :, None, None]
     folded, _ = _rank_normalise(np.abs(split - median), scores)
     tails = [_ess((split <= quantile).astype(np.float32), ensembles) for quantile in (low, high)]
     values = np.array([_ess(ranked, ensembles), np.fmin(*tails), np.fmax(_r_hat(ranked), _r_hat(folded))])

@@ -52,14 +52,17 @@ class Result(eqx.Module):
         """Mean, sd, quantiles, ESS and R-hat as a table, with repeats pooled. `.columns` has the numbers."""
         notes = {name: np.mean(value) for name, value in self._notes.items()}
         notes |= {"model runs": np.sum(self.num_evaluations), "failed runs": np.sum(self.num_failures)}
-        ensembles = np.size(self.status.code) if self._interacting and not self._observed else None
-        return summarise(self._chains(), ensembles, notes, str(self.status))
+        return summarise(self._chains(), self._ensembles(), notes, str(self.status))
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x), with each particle as a chain."""
         from .._interop.arviz import to_arviz
 
-        return to_arviz(self._chains(), self._interacting and not self._observed)
+        return to_arviz(self._chains(), self._ensembles() is not None)
+
+    def _ensembles(self) -> int | None:
+        """How many interacting ensembles the chains form, or None if they are independent."""
+        return np.size(self.status.code) if self._interacting and not self._observed else None
 
     def _chains(self) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
         """Each leaf by name. A chain is one particle of one repeat, or one repeat's `observe` values."""

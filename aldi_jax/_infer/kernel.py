@@ -14,6 +14,8 @@ from .oracle import Oracle, Points
 _QUARTER_TURN = math.pi / 2
 _LONGEST = 12 * _QUARTER_TURN
 _MOST_STEPS = 200
+# The correlation that a trajectory may leave. In a skewed direction no length removes it all.
+_REMEMBERED = 0.3
 # One for each attempt: a posterior that gave trouble gets smaller steps.
 _ACCEPTANCE = (0.88, 0.95, 0.98)
 ATTEMPTS = len(_ACCEPTANCE)
@@ -46,7 +48,7 @@ def transition(
     """Without gradients, a jump or a local move for each particle. With them, a trajectory and then a jump."""
     mixture, size = kernel.mixture, len(points.potential)
     if oracle.gradient_free:
-        jumping = (rng.random(size) < np.clip(3 * kernel.jump_acceptance, 0.1, 0.9)) & may_jump
+        jumping = (rng.random(size) < np.clip(kernel.jump_acceptance**0.5, 0.1, 0.95)) & may_jump
         outcome = moves.crank_nicolson(rng, oracle, mixture, points, kernel.angle, kernel.freedom, jumping)
         probability, ordinary = outcome.probability, ~outcome.cautious
         return Transition(
@@ -78,7 +80,7 @@ def tune(kernel: Kernel, moved: Transition, gradient_free: bool, attempt: int, g
         kernel = kernel._replace(jump_acceptance=rate)
     if gradient_free:
         error = moved.local.mean() - _GRADIENT_FREE_ACCEPTANCE if len(moved.local) else 0
-        return kernel._replace(angle=min(2 * math.pi, kernel.angle * math.exp(2 * gain * error)))
+        return kernel._replace(angle=min(_QUARTER_TURN, kernel.angle * math.exp(2 * gain * error)))
 
     target = _ACCEPTANCE[attempt]
     error = (moved.local.mean() if len(moved.local) else 0) - target
@@ -100,6 +102,6 @@ def _tune_length(kernel: Kernel, outcome: Outcome, gain: float) -> Kernel:
     correlation = 0.75 * kernel.correlation + 0.25 * (2 * np.mean(before == after, axis=0) - 1)
     # The largest of D estimates is this much too high by chance.
     noise = math.sqrt(2 * math.log(len(correlation)) / (5 * len(outcome.blocked)))
-    length = kernel.length * math.exp(gain * (correlation.max() - noise - 0.1))
+    length = kernel.length * math.exp(gain * (correlation.max() - noise - _REMEMBERED))
     shortest = min(_QUARTER_TURN, 1.3 * kernel.length)
     return kernel._replace(length=float(np.clip(length, shortest, _LONGEST)), correlation=correlation)

@@ -99,7 +99,8 @@ class Machine:
             return
         # Chains that still disagree after this long have a poor kernel, and a longer warm-up costs less than waiting.
         patience = 200 * 3**phase.attempt * (5 if self.oracle.gradient_free else 1)
-        slow = phase.steps >= patience and (phase.stuck or self.verdict.shortfall(0) > 3)
+        sluggish = shortfall > 3 and self.verdict.ess < 0.05 * phase.steps * self.totals.size
+        slow = phase.steps >= patience and (phase.stuck or sluggish)
         if (slow or phase.divergent) and phase.attempt + 1 < ATTEMPTS:
             self.phase = Warmup(phase.points, phase.kernel, phase.modes, phase.log_mass, phase.attempt + 1)
             self.log, self.verdict = [], None

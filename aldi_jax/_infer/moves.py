@@ -66,7 +66,9 @@ def hamiltonian(
             stopped |= lost
 
     log_ratio = mixture.log_share(end.positions, labels) - mixture.log_share(start.positions, labels) - error
-    accepted, probability = metropolis(rng, np.where(stopped, -np.inf, log_ratio))
+    accepted, _ = metropolis(rng, np.where(stopped, -np.inf, log_ratio))
+    # For tuning, only the energy counts: no step is small enough to stop a particle leaving its component.
+    probability = np.where(stopped, 0, np.exp(np.minimum(-error, 0)))
     ordinary = accepted & ~cautious
     path = first[ordinary], white[ordinary]
     return Outcome(
@@ -89,9 +91,8 @@ def crank_nicolson(
     new_labels = np.where(jumping, rng.choice(mixture.size, size, p=mixture.weights), labels)
     cautious = rng.random(size) < _CAUTIOUS_SHARE
     freedoms = np.where(cautious, min(freedom, _HEAVY_TAILS), freedom)
-    angles = np.where(jumping, np.pi / 2, np.minimum(angle * 2 ** rng.uniform(-2, 1, size), np.pi / 2))[
-        :, None
-    ]
+    local = np.minimum(angle * 2 ** rng.uniform(-3, 1, size), np.pi / 2)
+    angles = np.where(jumping, np.pi / 2, local)[:, None]
 
     white = mixture.whiten(start.positions, labels)
     # A t is a Gaussian of random variance. A rotation draws it given the position, and a jump afresh.

@@ -1,0 +1,91 @@
+"""The paper's experiment: four methods on the Darcy problem, for several ensemble sizes."""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._algebra.noise import Noise
+from .._drivers.devices import host_lanes
+from .._drivers.progress import progress_bar
+from .._drivers.result import Result
+from .._drivers.sample import sample
+from .._drivers.status import SamplingWarning
+from .._samplers.aldi import ALDI, EKS
+from ..problems import Darcy1D
+
+METHODS = ("gf-EKS", "gf-ALDI", "g-EKS", "g-ALDI")
+DARCY = Darcy1D()
+SPACING = 2 * np.pi / DARCY.grid_size
+# Steps of 0.01 to time 20, of which the last 8 are averaged.
+_STEP_SIZE, _DISCARDED, _AVERAGED = 0.01, 1200, 800
+
+
+class Cell(NamedTuple):
+    """One method at one ensemble size: each repeat's statistics, and the first repeat's ensembles."""
+
+    bias: Float[np.ndarray, " R"]
+    spread: Float[np.ndarray, " R"]
+    first: Float[np.ndarray, "N D"]
+    last: Float[np.ndarray, "N D"]
+
+
+Cells = dict[tuple[int, str], Cell]
+
+
+def run_experiment(
+    sizes: Sequence[int], repeats: int, seed: int, noise: Noise, progress: bool | None = None
+) -> Cells:
+    """Each repeat has its own observation noise, which all methods and sizes share."""
+    keys = jax.random.split(jax.random.key(seed), repeats)
+
+    def cell(size: int, method: str) -> Cell:
+        gradient_free = method.startswith("gf")
+        # The paper's rows for N ≤ D use its own correction.
+        aldi = ALDI(_STEP_SIZE, gradient_free=gradient_free, noise=noise, correction="paper")
+        sampler = (
+            aldi if method.endswith("ALDI") else EKS(_STEP_SIZE, gradient_free=gradient_free, noise=noise)
+        )
+        first, result = _repeats(keys, size, sampler)
+        bias, spread = np.asarray(result.check().draws, float).mean(axis=1).T
+        return Cell(bias, spread, np.asarray(first[0]), np.asarray(result.particles[0]))
+
+    # The longest go first, so that the cores finish together.
+    names = list(itertools.product(sorted(sizes, reverse=True), METHODS))
+    pool = ThreadPoolExecutor(min(host_lanes(), 8))
+    try:
+        with warnings.catch_warnings(), progress_bar(progress, len(names), "cell") as bar:
+            # Ensembles too small to be ergodic are part of the experiment.
+            warnings.simplefilter("ignore", SamplingWarning)
+            futures = {pool.submit(cell, *name): name for name in names}
+            for future in as_completed(futures):
+                future.result()
+                bar.update(1)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    return {name: future.result() for future, name in futures.items()}
+
+
+def statistics(particles: Float[Array, "N D"]) -> Float[Array, " 2"]:
+    """The integrands of BIAS and SPREAD."""
+    error = particles.mean(axis=0) - jnp.asarray(DARCY.truth, particles.dtype)
+    return float(SPACING) * jnp.stack([jnp.sum(error**2), jnp.sum(particles.var(axis=0))])
+
+
+@eqx.filter_jit
+def _repeats(keys: PRNGKeyArray, size: int, sampler: ALDI | EKS) -> tuple[Float[Array, "R N D"], Result]:
+    def repeat(key: PRNGKeyArray) -> tuple[Float[Array, "N D"], Result]:
+        noise_key, start_key, path_key = jax.random.split(key, 3)
+        problem = DARCY.problem(noise_key)
+        first = problem._model(*problem._example()).draw(start_key, size)
+        settings = {"num_warmup": _DISCARDED, "num_steps": _AVERAGED}
+        return first, sample(path_key, problem, first, sampler, **settings, thin=1, observe=statistics)
+
+    return jax.vmap(repeat)(keys)

@@ -1,0 +1,47 @@
+"""Simulation-based calibration: a truth drawn from the prior has a uniform rank among exact posterior draws."""
+
+import warnings
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import aldi_jax as aj
+from aldi_jax._infer import moves
+
+from .problems import key
+
+NOISE_SD, LEVEL = 0.25, 1e-3
+
+
+def forward(u):
+    return u[..., 1:] - 0.7 * u[..., :1] ** 2
+
+
+def least_p_value(gradient_free, simulations, budget=None):
+    """Over the two parameters and the misfit, which shows errors that the marginals hide."""
+    ranks = []
+    for number in range(simulations):
+        *truth, noise = np.asarray(jax.random.normal(key(500 + number), (3,)))
+        data = forward(np.array(truth)) + NOISE_SD * noise
+        prior = aj.Gaussian(np.zeros(2), std=1.0)
+        problem = aj.InverseProblem(forward, data, noise_covariance=NOISE_SD**2, prior=prior)
+        result = aj.infer(key(number), problem, min_ess=100, gradient_free=gradient_free, max_evaluations=budget)
+        points = np.vstack([truth, np.reshape(result.draws, (-1, 2))])
+        quantities = np.hstack([points, (forward(points) - data) ** 2])
+        ranks.append((quantities[1:] < quantities[0]).mean(axis=0))
+    return 3 * min(stats.kstest(column, "uniform").pvalue for column in np.transpose(ranks))
+
+
+@pytest.mark.parametrize("gradient_free", [False, True])
+def test_calibrated_with_the_metropolis_test_and_not_without(gradient_free, monkeypatch):
+    assert least_p_value(gradient_free, 60) > LEVEL
+
+    def always_accept(rng, log_ratio):
+        return np.isfinite(log_ratio), np.exp(np.minimum(np.nan_to_num(log_ratio), 0))
+
+    monkeypatch.setattr(moves, "metropolis", always_accept)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", aj.SamplingWarning)
+        assert least_p_value(gradient_free, 60, budget=20_000) < LEVEL
