@@ -89,10 +89,14 @@ def measure(
     return report | {"mean": flat.mean(axis=0).tolist(), "sd": flat.std(axis=0).tolist()}
 
 
-def measure_afresh(problem: str, method: str, *arguments: Any, timeout: float | None = None) -> dict[str, Any]:
+def measure_afresh(
+    problem: str, method: str, *arguments: Any, timeout: float | None = None
+) -> dict[str, Any]:
     """A rival gets one CPU device a core. `infer` gets JAX's defaults."""
     settings = {"JAX_NUM_CPU_DEVICES": str(os.cpu_count())} if method in RIVALS else {}
-    return in_fresh_process("peers", "measure", problem, method, *arguments, timeout=timeout, settings=settings)
+    return in_fresh_process(
+        "peers", "measure", problem, method, *arguments, timeout=timeout, settings=settings
+    )
 
 
 @functools.cache

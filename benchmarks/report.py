@@ -31,7 +31,13 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, value
 
 
-def in_fresh_process(module: str, function: str, *arguments: Any, timeout: float | None = None, settings: dict[str, str] | None = None) -> Any:
+def in_fresh_process(
+    module: str,
+    function: str,
+    *arguments: Any,
+    timeout: float | None = None,
+    settings: dict[str, str] | None = None,
+) -> Any:
     """Calls a function of a benchmark where nothing is compiled yet. Arguments and result go as JSON."""
     program = (
         "import jax, json, sys; jax.config.update('jax_enable_x64', True);"

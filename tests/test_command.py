@@ -19,7 +19,9 @@ def assert_matches_table_2(path, count):
 
 def test_the_smaller_ensembles_match_the_paper_in_float32(tmp_path):
     options = ["--out", tmp_path / "new", "--ensemble-sizes", "25", "52", "--dtype", "float32"]
-    done = subprocess.run([sys.executable, "-m", "aldi_jax", "darcy", *options], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-m", "aldi_jax", "darcy", *options], capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     assert "Table 1" in done.stdout and "[0.0724]" in done.stdout
     assert_matches_table_2(tmp_path / "new" / "tables.csv", 8)
@@ -27,7 +29,9 @@ def test_the_smaller_ensembles_match_the_paper_in_float32(tmp_path):
         assert (tmp_path / "new" / name).read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("option", [["--repeats", "0"], ["--ensemble-sizes", "1"], ["--noise", "x"], ["--out", __file__]])
+@pytest.mark.parametrize(
+    "option", [["--repeats", "0"], ["--ensemble-sizes", "1"], ["--noise", "x"], ["--out", __file__]]
+)
 def test_bad_options_are_named(option, capsys):
     with pytest.raises(SystemExit):
         main(["darcy", *option])

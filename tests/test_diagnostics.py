@@ -32,7 +32,9 @@ def test_agrees_with_arviz(shape):
     found = diagnose(np.stack(list(columns.values()), axis=2))
     for i, (name, draws) in enumerate(columns.items()):
         assert found.ess_bulk[i] == pytest.approx(arviz.ess(draws, method="bulk"), rel=1e-3), name
-        assert found.ess_tail[i] == pytest.approx(arviz.ess(draws, method="tail", prob=(0.05, 0.95)), rel=1e-3), name
+        assert found.ess_tail[i] == pytest.approx(
+            arviz.ess(draws, method="tail", prob=(0.05, 0.95)), rel=1e-3
+        ), name
         assert found.r_hat[i] == pytest.approx(arviz.rhat(draws), abs=1e-4), name
 
 

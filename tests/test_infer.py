@@ -38,7 +38,9 @@ def on_grid(log_density, low, high):
     axes = [np.linspace(a, b, 2000) for a, b in zip(low, high, strict=True)]
     weights = np.exp(log_density(axes[0][:, None], axes[1][None]))
     masses = weights.sum(axis=1), weights.sum(axis=0)
-    return np.stack([np.interp(LEVELS, (m.cumsum() - m / 2) / m.sum(), x) for m, x in zip(masses, axes, strict=True)], 1)
+    return np.stack(
+        [np.interp(LEVELS, (m.cumsum() - m / 2) / m.sum(), x) for m, x in zip(masses, axes, strict=True)], 1
+    )
 
 
 @BOTH
@@ -123,14 +125,21 @@ def test_modes_are_weighed_by_mass_and_not_by_height():
 @BOTH
 def test_fill_values_restrict_the_posterior(gradient_free):
     prior = aj.Gaussian([0.0, 0.0], std=1.0)
-    problem = aj.InverseProblem(lambda u: jnp.where(u[0] > 0.5, 1e30, u), [1.0, 1.0], noise_covariance=1.0, prior=prior)
+    problem = aj.InverseProblem(
+        lambda u: jnp.where(u[0] > 0.5, 1e30, u), [1.0, 1.0], noise_covariance=1.0, prior=prior
+    )
     result = aj.infer(key(), problem, gradient_free=gradient_free)
     assert_quantiles(result, 0.5 + 0.5**0.5 * stats.norm.ppf(np.stack([LEVELS / 2, LEVELS], axis=1)))
     assert result.num_failures > 0
 
 
 def test_bounded_prior_and_named_position():
-    prior = aj.Bounded({"rate": 2.0, "share": 0.5}, {"rate": 1.0, "share": 12**-0.5}, lower=0.0, upper={"rate": np.inf, "share": 1.0})
+    prior = aj.Bounded(
+        {"rate": 2.0, "share": 0.5},
+        {"rate": 1.0, "share": 12**-0.5},
+        lower=0.0,
+        upper={"rate": np.inf, "share": 1.0},
+    )
     problem = aj.InverseProblem(lambda u: u["share"][None], [0.0], noise_covariance=0.25, prior=prior)
     result = aj.infer(key(), problem, {"rate": 1.0, "share": 0.9})
     log_sd = np.sqrt(np.log(1.25))
@@ -207,7 +216,9 @@ def test_new_data_compiles_nothing():
         return u**3
 
     for number in range(2):
-        problem = aj.InverseProblem(forward, [number], noise_covariance=1.0, prior=aj.Gaussian([0.0], std=1.0))
+        problem = aj.InverseProblem(
+            forward, [number], noise_covariance=1.0, prior=aj.Gaussian([0.0], std=1.0)
+        )
         assert aj.infer(key(number), problem).ok
     assert len(traces) == 1
 

@@ -27,7 +27,9 @@ def least_p_value(gradient_free, simulations, budget=None):
         data = forward(np.array(truth)) + NOISE_SD * noise
         prior = aj.Gaussian(np.zeros(2), std=1.0)
         problem = aj.InverseProblem(forward, data, noise_covariance=NOISE_SD**2, prior=prior)
-        result = aj.infer(key(number), problem, min_ess=100, gradient_free=gradient_free, max_evaluations=budget)
+        result = aj.infer(
+            key(number), problem, min_ess=100, gradient_free=gradient_free, max_evaluations=budget
+        )
         points = np.vstack([truth, np.reshape(result.draws, (-1, 2))])
         quantities = np.hstack([points, (forward(points) - data) ** 2])
         ranks.append((quantities[1:] < quantities[0]).mean(axis=0))

@@ -39,13 +39,19 @@ class Inline(Executor):
 def test_an_executor_follows_the_compiled_path():
     compiled = aj.infer(key(), linear_problem(), gradient_free=True)
     with ThreadPoolExecutor(2) as pool:
-        pooled = aj.infer(key(), linear_problem(lambda u: linear(np.asarray(u))), gradient_free=True, executor=pool)
+        pooled = aj.infer(
+            key(), linear_problem(lambda u: linear(np.asarray(u))), gradient_free=True, executor=pool
+        )
     np.testing.assert_allclose(pooled.draws, compiled.draws, atol=1e-6)
     assert pooled.num_evaluations == compiled.num_evaluations
 
 
 def test_random_crashes_are_rejections():
-    rng, crashes, executor = np.random.default_rng(np.asarray(jax.random.key_data(key()))), itertools.count(), Inline()
+    rng, crashes, executor = (
+        np.random.default_rng(np.asarray(jax.random.key_data(key()))),
+        itertools.count(),
+        Inline(),
+    )
 
     def forward(u):
         if rng.random() < 0.05:
@@ -72,7 +78,9 @@ def test_interrupted_in_every_phase_it_resumes_bit_for_bit(tmp_path):
     for allowed in (100, 250, 500, 500, 1000, None):
         executor = Inline(allowed)
         try:
-            result = aj.infer(key(), linear_problem(), gradient_free=True, executor=executor, checkpoint=tmp_path)
+            result = aj.infer(
+                key(), linear_problem(), gradient_free=True, executor=executor, checkpoint=tmp_path
+            )
         except KeyboardInterrupt:
             interruptions += 1
         runs += executor.runs
@@ -118,7 +126,9 @@ def test_format_1_opens_and_carries_on(phase, tmp_path):
         assert saved["phase"] == phase
         done, log = int(saved["evaluations"]), tuple(saved["log_shape"])
     executor = Inline()
-    result = aj.infer(jax.random.key(0), linear_problem(), gradient_free=True, executor=executor, checkpoint=tmp_path)
+    result = aj.infer(
+        jax.random.key(0), linear_problem(), gradient_free=True, executor=executor, checkpoint=tmp_path
+    )
     assert result.ok and result.num_evaluations == done + executor.runs
     if phase == "sampling":
         (draws,) = (STORED / phase).glob("draws-*.bin")

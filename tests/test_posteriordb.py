@@ -19,7 +19,9 @@ pytestmark = [
 def test_infer_from_zero_matches_and_raises_no_doubt(name):
     posterior = posteriordb.load(name)
     for number in range(5):
-        result = aj.infer(key(number), aj.LogDensity(posterior.log_density), np.zeros(posterior.dimension), min_ess=4000)
+        result = aj.infer(
+            key(number), aj.LogDensity(posterior.log_density), np.zeros(posterior.dimension), min_ess=4000
+        )
         assert result.ok
         assert max(posterior.errors(result.draws)) < 0.1
 
