@@ -47,7 +47,9 @@ def displacement(
             return dot(coefficients + amplitude * increments(key, size, size, noise, rate.dtype), deviations)
         drift = dot(coefficients, deviations)
     else:
-        drift = -rate * sum(dot(force.values, dot(force.responses.T, deviations)) for force in forces)
+        # Stacking stores the transposes, which spares a CPU the slow kernel for a transposed operand.
+        cross = dot(jnp.vstack([force.responses.T for force in forces]), deviations)
+        drift = -rate * dot(jnp.hstack([force.values for force in forces]), cross)
     return drift if key is None else drift + amplitude * _mix(key, deviations, noise)
 
 

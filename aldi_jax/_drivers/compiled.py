@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, PyTree, UInt32
 from .devices import SPLIT, WHOLE, fetch, host_lanes, in_threads, mesh_of, place
 from .evaluation import in_jax
 from .job import Job
+from .lapack import must_run_alone
 from .memory import bytes_of
 from .plan import Plan
 from .step import State, begin, is_active, step
@@ -34,7 +35,10 @@ class Compiled:
     def __init__(self, job: Job, sharded_start: bool):
         self._job, self._count = job, len(job.keys)
         devices, self._repeat_mesh, particle_mesh = jax.devices(), None, None
-        distributed = jax.process_count() > 1
+        distributed, lanes = jax.process_count() > 1, host_lanes()
+        split = not distributed and (self._count > 1 or sharded_start)
+        if split and must_run_alone(_first_step, job.plan, job.keys[0], job.start[0]):
+            devices, lanes = devices[:1], 1
         if len(devices) > 1 and self._count > 1:
             self._repeat_mesh = mesh_of(devices if distributed else devices[: self._count])
         elif len(devices) > 1 and (distributed or sharded_start or jax.default_backend() != "cpu"):
@@ -43,7 +47,7 @@ class Compiled:
         self._mesh = self._repeat_mesh or particle_mesh
         self._plan = place(dataclasses.replace(job.plan, mesh=particle_mesh), self._mesh)
 
-        parts = self._repeat_mesh.size if self._repeat_mesh else min(self._count, host_lanes())
+        parts = self._repeat_mesh.size if self._repeat_mesh else min(self._count, lanes)
         width = -(-self._count // parts)
         parts = parts if self._repeat_mesh else -(-self._count // width)
         # Copies of the last repeat fill the last part, so that one program serves all.
@@ -103,6 +107,10 @@ def _over_devices(function: Callable[[Any], Any], mesh: Mesh | None) -> Callable
     if mesh is None:
         return function
     return jax.shard_map(function, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT, check_vma=False)
+
+
+def _first_step(plan: Plan, key_data: UInt32[Array, " 2"], positions: Float[Array, "N D"]) -> State:
+    return step(plan, begin(plan, key_data, positions, in_jax(plan)), in_jax(plan))
 
 
 @eqx.filter_jit

@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
 from .._algebra.arrays import select
@@ -58,7 +59,8 @@ def checked_start(plan: Plan, key_data: UInt32[Array, " 2"], positions: Float[Ar
     state = begin(plan, key_data, positions, in_jax(plan))
     if not plan.sampler._interacting:
         return state
-    spanned = span(jax.lax.stop_gradient(positions)).astype(jnp.int32)
+    # Never a batched SVD, which could run beside the model's own: see `lapack.py`.
+    spanned = sequential_vmap(lambda rows: span(rows))(jax.lax.stop_gradient(positions)).astype(jnp.int32)
     degenerate = dataclasses.replace(
         state.status, code=jnp.int32(Code.DEGENERATE_START.value), _count=spanned
     )

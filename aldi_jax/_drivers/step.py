@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from .._algebra.arrays import dot, select
 from .._algebra.ensemble import centre
+from .._algebra.threefry import fold_in
 from .._samplers.base import Context, Particles, Proposal
 from . import failures
 from .evaluation import Evaluate, Screen
@@ -40,7 +41,7 @@ class State(NamedTuple):
 
 def _key(key_data: UInt32[Array, " 2"], number: Int[Array, ""] | int) -> PRNGKeyArray:
     """A step's randomness depends on the run's key and the step's number alone. The start is step 0."""
-    return jax.random.fold_in(jax.random.wrap_key_data(key_data, impl="threefry2x32"), number)
+    return fold_in(key_data, number)
 
 
 def draw_start(plan: Plan, key_data: UInt32[Array, " 2"]) -> Float[Array, "N D"]:

@@ -4,7 +4,7 @@ import itertools
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,14 +18,14 @@ from .._drivers.progress import progress_bar
 from .._drivers.result import Result
 from .._drivers.sample import sample
 from .._drivers.status import SamplingWarning
-from .._samplers.aldi import ALDI, EKS
+from .._samplers.aldi import ALDI
 from ..problems import Darcy1D
 
 METHODS = ("gf-EKS", "gf-ALDI", "g-EKS", "g-ALDI")
 DARCY = Darcy1D()
 SPACING = 2 * np.pi / DARCY.grid_size
 # Steps of 0.01 to time 20, of which the last 8 are averaged.
-_STEP_SIZE, _DISCARDED, _AVERAGED = 0.01, 1200, 800
+_STEP_SIZE, _STEPS, _AVERAGED = 0.01, 2000, 800
 
 
 class Cell(NamedTuple):
@@ -40,6 +40,20 @@ class Cell(NamedTuple):
 Cells = dict[tuple[int, str], Cell]
 
 
+class Method(ALDI):
+    """ALDI or EKS. The difference is a number, not a type, so the two share one compiled program."""
+
+    corrected: Float[Any, ""]
+
+    def __init__(self, name: str, noise: Noise):
+        # The paper's rows for N ≤ D use its own correction.
+        super().__init__(_STEP_SIZE, gradient_free=name.startswith("gf"), noise=noise, correction="paper")
+        self.corrected = np.asarray(name.endswith("ALDI"), float)
+
+    def _repulsion(self, size: int, dimension: int) -> Any:
+        return self.corrected * super()._repulsion(size, dimension)
+
+
 def run_experiment(
     sizes: Sequence[int], repeats: int, seed: int, noise: Noise, progress: bool | None = None
 ) -> Cells:
@@ -47,18 +61,12 @@ def run_experiment(
     keys = jax.random.split(jax.random.key(seed), repeats)
 
     def cell(size: int, method: str) -> Cell:
-        gradient_free = method.startswith("gf")
-        # The paper's rows for N ≤ D use its own correction.
-        aldi = ALDI(_STEP_SIZE, gradient_free=gradient_free, noise=noise, correction="paper")
-        sampler = (
-            aldi if method.endswith("ALDI") else EKS(_STEP_SIZE, gradient_free=gradient_free, noise=noise)
-        )
-        first, result = _repeats(keys, size, sampler)
-        bias, spread = np.asarray(result.check().draws, float).mean(axis=1).T
+        first, result = _repeats(keys, size, Method(method, noise))
+        bias, spread = np.asarray(result.check().draws, float)[:, -_AVERAGED:].mean(axis=1).T
         return Cell(bias, spread, np.asarray(first[0]), np.asarray(result.particles[0]))
 
-    # The longest go first, so that the cores finish together.
-    names = list(itertools.product(sorted(sizes, reverse=True), METHODS))
+    # EKS goes first and compiles for ALDI. The longest go first, so that the cores finish together.
+    names = sorted(itertools.product(sizes, METHODS), key=lambda name: (name[1].endswith("ALDI"), -name[0]))
     pool = ThreadPoolExecutor(min(host_lanes(), 8))
     try:
         with warnings.catch_warnings(), progress_bar(progress, len(names), "cell") as bar:
@@ -80,12 +88,12 @@ def statistics(particles: Float[Array, "N D"]) -> Float[Array, " 2"]:
 
 
 @eqx.filter_jit
-def _repeats(keys: PRNGKeyArray, size: int, sampler: ALDI | EKS) -> tuple[Float[Array, "R N D"], Result]:
+def _repeats(keys: PRNGKeyArray, size: int, sampler: Method) -> tuple[Float[Array, "R N D"], Result]:
     def repeat(key: PRNGKeyArray) -> tuple[Float[Array, "N D"], Result]:
         noise_key, start_key, path_key = jax.random.split(key, 3)
         problem = DARCY.problem(noise_key)
         first = problem._model(*problem._example()).draw(start_key, size)
-        settings = {"num_warmup": _DISCARDED, "num_steps": _AVERAGED}
-        return first, sample(path_key, problem, first, sampler, **settings, thin=1, observe=statistics)
+        # A warm-up would be a second loop to compile, which costs more than observing every step.
+        return first, sample(path_key, problem, first, sampler, num_steps=_STEPS, observe=statistics)
 
     return jax.vmap(repeat)(keys)

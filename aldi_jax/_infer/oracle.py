@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from .._drivers.devices import host_lanes, in_threads, mesh_of, over_particles, place
 from .._drivers.executor import Workers
 from .._drivers.failures import OUTLIER_RATIO
+from .._drivers.lapack import must_run_alone
 from .._targets.model import Model, differentiating
 
 # A thread pays for itself once a call takes this long. The choice changes no result.
@@ -105,9 +106,10 @@ class _Compiled:
         arrays, static = eqx.partition(model, eqx.is_array)
         leaves, structure = jax.tree.flatten(place(arrays, self._mesh))
         constants, outline = jax.tree.flatten(static)
-        self._call = functools.partial(
-            _program(structure, tuple(constants), outline, gradient_free, self._mesh), leaves
-        )
+        program = _program(structure, tuple(constants), outline, gradient_free, self._mesh)
+        self._call = functools.partial(program, leaves)
+        example = np.zeros((self._width, model.dimension), model.dtype)
+        self._alone = functools.cache(lambda: must_run_alone(program, leaves, example))
         self._fastest, self._calls = np.inf, 0
 
     def __call__(self, positions: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M width"]:
@@ -115,7 +117,8 @@ class _Compiled:
         if count % self._width:
             positions = np.concatenate([positions, np.repeat(positions[-1:], -count % self._width, axis=0)])
         batches = positions.reshape(-1, self._width, positions.shape[1])
-        threaded = self._calls > 2 and self._fastest * len(batches) > 2 * _THREAD_SECONDS
+        slow = self._calls > 2 and self._fastest * len(batches) > 2 * _THREAD_SECONDS
+        threaded = slow and self._lanes > 1 and not self._alone()
         shares = np.array_split(batches, min(self._lanes, len(batches))) if threaded else [batches]
         results = in_threads(self._share, shares) if threaded else [self._share(batches)]
         return np.concatenate([block for result in results for block in result], dtype=float)[:count]
