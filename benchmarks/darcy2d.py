@@ -15,8 +15,8 @@ def main() -> None:
         row(method, *(runs[-1][name] for name in ("ess", "seconds", "cold", "cost")))
     means, sds = (np.array([run[name] for run in runs]) for name in ("mean", "sd"))
     error = np.sqrt(sum(1 / run["ess"] for run in runs))
+    shift, ratio = np.max(np.abs(means[0] - means[1]) / sds[0]), np.max(np.abs(sds[0] / sds[1] - 1))
     print(
-        f"\nOver the 64 unknowns, the means differ by at most {np.max(np.abs(means[0] - means[1]) / sds[0]):.3f} sd, "
-        f"and the sds by at most {np.max(np.abs(sds[0] / sds[1] - 1)):.1%}. One standard error of a difference of "
-        f"means is up to {error:.3f} sd."
+        f"\nOver the 64 unknowns, the means differ by at most {shift:.3f} sd, and the sds by at most "
+        f"{ratio:.1%}. One standard error of a difference of means is up to {error:.3f} sd."
     )

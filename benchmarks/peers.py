@@ -1,6 +1,6 @@
-"""`infer` against NUTS, ChEES, MEADS and emcee: ESS a second, cold and compiled, and model runs an effective draw.
+"""`infer` against NUTS, ChEES, MEADS and emcee: ESS a second, and model runs an effective draw.
 
-Every timing has its own process. A rival's length comes from an untimed pilot, so that it too stops near the target.
+Every timing has its own process. An untimed pilot sets a rival's length, so that it stops near the target.
 """
 
 import functools
@@ -155,6 +155,7 @@ def main(*only: str) -> None:
             if problem in posteriordb.MODELS and {"infer", "NUTS"} <= set(results):
                 ratios.append(results["infer"]["cold"] / results["NUTS"]["cold"])
     if ratios:
+        mean = statistics.geometric_mean(ratios)
         print(
-            f"\nCold, `infer` over NUTS on posteriordb: geometric mean {statistics.geometric_mean(ratios):.1f}, least {min(ratios):.1f}."
+            f"\nCold, `infer` over NUTS on posteriordb: geometric mean {mean:.1f}, least {min(ratios):.1f}."
         )

@@ -27,7 +27,7 @@ class Posterior(NamedTuple):
     reference: dict[str, Float[np.ndarray, " draws"]]
 
     def errors(self, draws: Float[np.ndarray, "... D"]) -> tuple[float, float]:
-        """The worst error of a median, in reference sds, and of a 10%-90% width. A match has both under 0.1."""
+        """The worst error of a median, in reference sds, and of a 10%-90% width. A match is under 0.1."""
         quantities = self.quantities(np.asarray(draws, float).reshape(-1, self.dimension))
         medians, widths = [], []
         for name, reference in self.reference.items():

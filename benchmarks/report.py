@@ -20,7 +20,8 @@ def machine() -> str:
         (line.split(":")[1].strip() for line in lines if line.startswith("model name")), platform.processor()
     )
     return (
-        f"Device: {jax.device_count()} x {jax.devices()[0].device_kind}. Host: {cpu}, {os.cpu_count()} cores. "
+        f"Device: {jax.device_count()} x {jax.devices()[0].device_kind}. "
+        f"Host: {cpu}, {os.cpu_count()} cores. "
         f"JAX {jax.__version__}, Python {platform.python_version()}, float64."
     )
 

@@ -1,4 +1,4 @@
-"""Other samplers, each set up to do its best. Each builds a function from a key to draws and a count of model runs.
+"""Other samplers at their best. Each builds a function from a key to draws and a count of model runs.
 
 They start beside the posterior's median, a help that `infer` does not get.
 """
@@ -35,7 +35,7 @@ def _on_each_device(chains: Callable[[PRNGKeyArray], tuple[Array, Array]]) -> Sa
 
 
 def nuts(density: Density, centre: np.ndarray, root: np.ndarray, length: int, dense: bool = True) -> Sampler:
-    """NumPyro's kernel, with warm-up and sampling in one compiled loop, which starts faster than its `MCMC`."""
+    """NumPyro's kernel, with warm-up and sampling in one loop, which compiles faster than its `MCMC`."""
     initialise, advance = hmc(lambda u: -density(u), algo="NUTS")
 
     def chain(key: PRNGKeyArray) -> tuple[Array, Array]:
@@ -96,7 +96,7 @@ def meads(density: Density, centre: np.ndarray, root: np.ndarray, length: int) -
 
 
 def walkers(density: Density, centre: np.ndarray, root: np.ndarray, length: int) -> Sampler:
-    """emcee with differential evolution moves, which beat its default, on a compiled and vectorised density."""
+    """emcee with differential evolution moves, which beat its default, on a compiled, batched density."""
     count, batched = max(64, 4 * len(centre)), jax.jit(jax.vmap(density))
 
     def log_density(positions: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Simulation-based calibration: a truth drawn from the prior has a uniform rank among exact posterior draws."""
+"""Simulation-based calibration: a truth from the prior has a uniform rank among exact posterior draws."""
 
 import warnings
 
@@ -12,7 +12,7 @@ from aldi_jax._infer import moves
 
 from .problems import key
 
-NOISE_SD, LEVEL = 0.25, 1e-3
+NOISE_SD, LEVEL = 0.2, 1e-3
 
 
 def forward(u):
@@ -38,7 +38,7 @@ def least_p_value(gradient_free, simulations, budget=None):
 
 @pytest.mark.parametrize("gradient_free", [False, True])
 def test_calibrated_with_the_metropolis_test_and_not_without(gradient_free, monkeypatch):
-    assert least_p_value(gradient_free, 60) > LEVEL
+    assert least_p_value(gradient_free, 100) > LEVEL
 
     def always_accept(rng, log_ratio):
         return np.isfinite(log_ratio), np.exp(np.minimum(np.nan_to_num(log_ratio), 0))
@@ -46,4 +46,4 @@ def test_calibrated_with_the_metropolis_test_and_not_without(gradient_free, monk
     monkeypatch.setattr(moves, "metropolis", always_accept)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", aj.SamplingWarning)
-        assert least_p_value(gradient_free, 60, budget=20_000) < LEVEL
+        assert least_p_value(gradient_free, 100, budget=20_000) < LEVEL

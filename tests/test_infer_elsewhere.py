@@ -3,7 +3,7 @@
 import itertools
 import pathlib
 import shutil
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -12,28 +12,24 @@ from scipy import stats
 
 import aldi_jax as aj
 
+from .driving import Inline
 from .problems import DATA, key, linear, linear_posterior, linear_problem
 from .test_infer import LEVELS, assert_quantiles
 
 STORED = pathlib.Path(__file__).parent / "data" / "infer-format-1"
 
 
-class Inline(Executor):
+class Counting(Inline):
     """Counts its runs, and is interrupted at one of them."""
 
     def __init__(self, interrupt_at=None):
         self.runs, self.interrupt_at = 0, interrupt_at
 
-    def submit(self, function, *arguments):
+    def submit(self, function, /, *args):
         if self.runs == self.interrupt_at:
             raise KeyboardInterrupt
         self.runs += 1
-        future = Future()
-        try:
-            future.set_result(function(*arguments))
-        except ArithmeticError as error:
-            future.set_exception(error)
-        return future
+        return super().submit(function, *args)
 
 
 def test_an_executor_follows_the_compiled_path():
@@ -50,7 +46,7 @@ def test_random_crashes_are_rejections():
     rng, crashes, executor = (
         np.random.default_rng(np.asarray(jax.random.key_data(key()))),
         itertools.count(),
-        Inline(),
+        Counting(),
     )
 
     def forward(u):
@@ -66,17 +62,17 @@ def test_random_crashes_are_rejections():
 
 
 def test_a_model_that_always_raises_stops_at_once():
-    executor = Inline()
+    executor = Counting()
     with pytest.raises(aj.SamplingError, match="ZeroDivisionError"):
         aj.infer(key(), linear_problem(lambda u: 1 / 0), gradient_free=True, executor=executor)
     assert executor.runs < 300
 
 
 def test_interrupted_in_every_phase_it_resumes_bit_for_bit(tmp_path):
-    whole = aj.infer(key(), linear_problem(), gradient_free=True, executor=Inline())
+    whole = aj.infer(key(), linear_problem(), gradient_free=True, executor=Counting())
     runs, interruptions = 0, 0
     for allowed in (100, 250, 500, 500, 1000, None):
-        executor = Inline(allowed)
+        executor = Counting(allowed)
         try:
             result = aj.infer(
                 key(), linear_problem(), gradient_free=True, executor=executor, checkpoint=tmp_path
@@ -90,7 +86,7 @@ def test_interrupted_in_every_phase_it_resumes_bit_for_bit(tmp_path):
     # The longest step is the search's: 24 searchers, each with 3 probes and 5 trial lengths.
     assert runs - whole.num_evaluations <= 2 * 24 * 8 + 3 * 32
 
-    executor = Inline()
+    executor = Counting()
     again = aj.infer(key(), linear_problem(), gradient_free=True, executor=executor, checkpoint=tmp_path)
     np.testing.assert_array_equal(again.draws, whole.draws)
     assert again.ok and executor.runs == 0
@@ -125,7 +121,7 @@ def test_format_1_opens_and_carries_on(phase, tmp_path):
     with np.load(tmp_path / "state.npz") as saved:
         assert saved["phase"] == phase
         done, log = int(saved["evaluations"]), tuple(saved["log_shape"])
-    executor = Inline()
+    executor = Counting()
     result = aj.infer(
         jax.random.key(0), linear_problem(), gradient_free=True, executor=executor, checkpoint=tmp_path
     )

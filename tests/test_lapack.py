@@ -1,4 +1,4 @@
-"""Batched LAPACK calls that run side by side deadlock jaxlib 0.10, so these run in a process that can be killed."""
+"""Batched LAPACK calls that run side by side deadlock jaxlib 0.10, so these run in a child process."""
 
 import os
 

@@ -94,7 +94,7 @@ def _independent_ess(chains: Float[np.ndarray, "P chain draw"]) -> Float[np.ndar
     means = chains.mean(axis=2, keepdims=True)
     padded = scipy.fft.next_fast_len(2 * length, real=True)
     spectrum = np.asarray(scipy.fft.rfft(chains - means, padded))
-    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1, dtype=float)
+    power = (np.real(spectrum) ** 2 + np.imag(spectrum) ** 2).mean(axis=1, dtype=float)
     covariance = np.fft.irfft(power, padded)[:, :length] / length
     within = covariance[:, :1] * length / (length - 1)
     correlation = 1 - (within - covariance) / (covariance[:, :1] + means.var(axis=1, ddof=1, dtype=float))

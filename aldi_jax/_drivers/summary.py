@@ -14,7 +14,7 @@ _FEWEST_EFFECTIVE = 10
 
 
 class Summary(str):
-    """A table as text. `columns` maps each heading to its values, which are NaN where the chains are too short."""
+    """A table as text. `columns` maps each heading to its values, NaN where the chains are too short."""
 
     columns: dict[str, Any]
 
@@ -66,8 +66,8 @@ def summarise(
     lines += ["", f"{count} chains of {length} draws; {', '.join(counts)}."]
     if short.any():
         lines.append(
-            f"The chains are too short to estimate ESS and R-hat for {short.sum()} of {width} quantities (shown as -). "
-            "Run for longer."
+            f"The chains are too short to estimate ESS and R-hat for {short.sum()} of {width} quantities "
+            "(shown as -). Run for longer."
         )
     elif (columns["r_hat"] > 1.05).any():
         lines.append("R-hat is above 1.05: the chains disagree. Warm up and run for longer.")

@@ -19,6 +19,7 @@ from .._drivers.result import Result
 from .._drivers.sample import sample
 from .._drivers.status import SamplingWarning
 from .._samplers.aldi import ALDI
+from .._targets.targets import InverseProblem
 from ..problems import Darcy1D
 
 METHODS = ("gf-EKS", "gf-ALDI", "g-EKS", "g-ALDI")
@@ -58,12 +59,13 @@ def run_experiment(
     sizes: Sequence[int], repeats: int, seed: int, noise: Noise, progress: bool | None = None
 ) -> Cells:
     """Each repeat has its own observation noise, which all methods and sizes share."""
-    keys = jax.random.split(jax.random.key(seed), repeats)
+    observations, starts, keys = _draw(jax.random.split(jax.random.key(seed), repeats), max(sizes))
 
     def cell(size: int, method: str) -> Cell:
-        first, result = _repeats(keys, size, Method(method, noise))
+        first = np.asarray(starts)[:, :size]
+        result = _repeats(keys, observations, first, Method(method, noise))
         bias, spread = np.asarray(result.check().draws, float)[:, -_AVERAGED:].mean(axis=1).T
-        return Cell(bias, spread, np.asarray(first[0]), np.asarray(result.particles[0]))
+        return Cell(bias, spread, first[0], np.asarray(result.particles)[0])
 
     # EKS goes first and compiles for ALDI. The longest go first, so that the cores finish together.
     names = sorted(itertools.product(sizes, METHODS), key=lambda name: (name[1].endswith("ALDI"), -name[0]))
@@ -88,12 +90,20 @@ def statistics(particles: Float[Array, "N D"]) -> Float[Array, " 2"]:
 
 
 @eqx.filter_jit
-def _repeats(keys: PRNGKeyArray, size: int, sampler: Method) -> tuple[Float[Array, "R N D"], Result]:
-    def repeat(key: PRNGKeyArray) -> tuple[Float[Array, "N D"], Result]:
-        noise_key, start_key, path_key = jax.random.split(key, 3)
-        problem = DARCY.problem(noise_key)
-        first = problem._model(*problem._example()).draw(start_key, size)
-        # A warm-up would be a second loop to compile, which costs more than observing every step.
-        return first, sample(path_key, problem, first, sampler, num_steps=_STEPS, observe=statistics)
+@eqx.filter_vmap
+def _draw(key: PRNGKeyArray, size: int) -> tuple[Float[Array, " K"], Float[Array, "N D"], PRNGKeyArray]:
+    """One repeat's observations, its starting ensemble, and the key of its path."""
+    noise_key, start_key, path_key = jax.random.split(key, 3)
+    problem = DARCY.problem(noise_key)
+    return problem.observations, problem._model(*problem._example()).draw(start_key, size), path_key
 
-    return jax.vmap(repeat)(keys)
+
+@eqx.filter_jit
+@eqx.filter_vmap(in_axes=(0, 0, 0, None))
+def _repeats(
+    key: PRNGKeyArray, observations: Float[Array, " K"], first: Float[Array, "N D"], sampler: Method
+) -> Result:
+    noise = DARCY.noise_variance
+    problem = InverseProblem(DARCY.forward, observations, noise_covariance=noise, prior=DARCY.prior)
+    # A warm-up would be a second loop to compile, which costs more than observing every step.
+    return sample(key, problem, first, sampler, num_steps=_STEPS, observe=statistics)

@@ -12,7 +12,7 @@ _FREEDOMS = np.array([2.0, 4.0, 8.0, 16.0, 40.0, 100.0, 300.0, GAUSSIAN])
 
 
 def _moments(rows: Float[np.ndarray, "M D"], prior_rows: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean, and the eigenvalues and axes of a covariance that `prior_rows` draws pull towards the last fit."""
+    """The mean, variances and axes of a Gaussian that `prior_rows` draws pull towards the last fit."""
     mean = rows.mean(axis=0)
     deviations = rows - mean
     values, vectors = np.linalg.eigh(deviations.T @ deviations)
@@ -26,7 +26,7 @@ def _ordinary(rows: Float[np.ndarray, "M D"]) -> Bool[np.ndarray, " M"]:
 
 
 def from_gradients(white: Float[np.ndarray, "M D"], gradients: Float[np.ndarray, "M D"]) -> Fit:
-    """Solves M Cov(∇Φ) M = Cov(u), which is exact for a Gaussian however far the particles are from equilibrium."""
+    """Solves M Cov(∇Φ) M = Cov(u), exact for a Gaussian however far the particles are from equilibrium."""
     kept = _ordinary(white) & _ordinary(gradients)
     white, gradients = (white[kept], gradients[kept]) if kept.any() else (white, gradients)
     prior_rows = white.shape[1] / 8
@@ -43,7 +43,7 @@ def from_gradients(white: Float[np.ndarray, "M D"], gradients: Float[np.ndarray,
 def from_residuals(
     white: Float[np.ndarray, "M D"], residuals: Float[np.ndarray, "M K"], held_out: Bool[np.ndarray, " M"]
 ) -> Fit:
-    """The posterior of the best affine model, blended with the particles' own moments as far as that predicts better.
+    """The posterior of the best affine model, blended with the particles' moments if that predicts better.
 
     `residuals` holds the whitened data and prior together. The regression is exact for an affine model from
     D + 1 particles, where moments need thousands; but for a curved one it is too narrow.

@@ -44,13 +44,14 @@ def infer(
 ) -> Result:
     """Exact posterior draws, with nothing to tune.
 
-    It finds the modes, fits an ensemble to them, and then takes Metropolis-corrected moves until the worst bulk
-    and tail ESS reach `min_ess` and R-hat is at most 1.01. Where it cannot vouch for the draws it warns, and
-    returns them with `ok` false.
+    It finds the modes, fits an ensemble to them, and then takes Metropolis-corrected moves until the
+    worst bulk and tail ESS reach `min_ess` and R-hat is at most 1.01. Where it cannot vouch for the draws it
+    warns, and returns them with `ok` false.
 
-    `start` is one position, needed only where there is no prior. With `gradient_free` it is still exact, and needs
-    only an `InverseProblem`'s forward runs, which an `executor` may make. `max_evaluations` bounds the model
-    runs. With `checkpoint`, the same call resumes, and a larger `min_ess` or `max_evaluations` carries on.
+    `start` is one position, needed only where there is no prior. With `gradient_free` it is still exact,
+    and needs only an `InverseProblem`'s forward runs, which an `executor` may make. `max_evaluations` bounds
+    the model runs. With `checkpoint`, the same call resumes, and a larger `min_ess` or `max_evaluations`
+    carries on.
 
     >>> result = aj.infer(jax.random.key(0), aj.LogDensity(lambda u: -0.5 * jnp.sum(u**2)), jnp.zeros(3))
     >>> bool(result.ok), result.draws.shape[1:]
@@ -103,7 +104,7 @@ def infer(
 
 
 def _drive(machine: Machine, storage: Storage | None, progress: bool | None) -> None:
-    """Steps until the machine ends or the budget is spent. The clock decides when to save, and nothing else."""
+    """Steps until the machine ends or the budget is spent. The clock decides only when to save."""
     oracle, saved_at = machine.oracle, time.perf_counter()
     # Overflow is how a trial step fails, and every phase checks for it.
     with progress_bar(progress, math.ceil(machine.min_ess), "ESS") as bar, np.errstate(all="ignore"):
@@ -120,9 +121,10 @@ def _drive(machine: Machine, storage: Storage | None, progress: bool | None) -> 
                     f"`max_evaluations` is {oracle.budget}, too few even to start. Raise it."
                 ) from None
         except NoStart:
+            detail = oracle.workers.detail if oracle.workers else ""
             raise SamplingError(
-                f"The model failed, or gave no finite density, at all {oracle.evaluations} starting positions. Check "
-                f"the model and its data, or give a `start` where it works. {oracle.workers.detail if oracle.workers else ''}"
+                f"The model failed, or gave no finite density, at all {oracle.evaluations} starting "
+                f"positions. Check the model and its data, or give a `start` where it works. {detail}"
             ) from (oracle.workers and oracle.workers.error)
         except ExecutorDown as error:
             result = machine.phase and result_of(machine, Code.INTERRUPTED, str(error))
@@ -140,7 +142,7 @@ def _show(bar: Any, machine: Machine) -> None:
 
 
 def _ensemble_size(min_ess: float, gradient_free: bool) -> int:
-    """R-hat reaches 1.01 at about 100 effective draws a chain. Powers of two let calls share a compilation."""
+    """R-hat reaches 1.01 at about 100 effective draws a chain. Powers of two share compilations."""
     return int(np.clip(2 ** math.floor(math.log2(min_ess / 100)), 32 if gradient_free else 64, 1024))
 
 

@@ -45,7 +45,7 @@ def transition(
     points: Points,
     may_jump: bool = True,
 ) -> Transition:
-    """Without gradients, a jump or a local move for each particle. With them, a trajectory and then a jump."""
+    """Without gradients, a jump or a local move for each particle. With them, a trajectory, then a jump."""
     mixture, size = kernel.mixture, len(points.potential)
     if oracle.gradient_free:
         jumping = (rng.random(size) < np.clip(kernel.jump_acceptance**0.5, 0.1, 0.95)) & may_jump

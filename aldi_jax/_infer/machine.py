@@ -41,7 +41,7 @@ class Machine:
         self.ended = False
 
     def step(self) -> None:
-        """If the oracle raises, nothing has changed. Randomness depends on the key and the step's number alone."""
+        """If the oracle raises, nothing has changed. The key and the step's number fix its randomness."""
         rng, phase = np.random.default_rng([*self._seed, self.totals.steps]), self.phase
         if phase is None:
             self.phase = search.launch(rng, self.oracle, self._start)
@@ -97,7 +97,7 @@ class Machine:
         if shortfall <= 1 and not phase.stuck and not phase.divergent:
             self.ended = True
             return
-        # Chains that still disagree after this long have a poor kernel, and a longer warm-up costs less than waiting.
+        # Chains that still disagree after this long have a poor kernel: a new warm-up beats waiting.
         patience = 200 * 3**phase.attempt * (5 if self.oracle.gradient_free else 1)
         sluggish = shortfall > 3 and self.verdict.ess < 0.05 * phase.steps * self.totals.size
         slow = phase.steps >= patience and (phase.stuck or sluggish)

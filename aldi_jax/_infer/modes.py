@@ -58,4 +58,5 @@ def find(model: Model, search: Search) -> Modes:
 def count_unvisited(modes: Mixture, draws: Float[np.ndarray, "M D"]) -> int:
     """Searchers that stop along one ridge look like many modes, but the draws then pass through them."""
     pairs = zip(modes.means, modes.inverse_roots, strict=True)
-    return sum(np.mean(squares((draws - mean) @ inverse) < 2 * len(mean)) < 0.005 for mean, inverse in pairs)
+    visits = [np.mean(squares((draws - mean) @ inverse) < 2 * len(mean)) for mean, inverse in pairs]
+    return int(np.sum(np.less(visits, 0.005)))

@@ -35,7 +35,7 @@ def metropolis(
 def hamiltonian(
     rng: np.random.Generator, oracle: Oracle, mixture: Mixture, start: Points, angle: float, count: int
 ) -> Outcome:
-    """Split Hamiltonian Monte Carlo: exact rotations for the fitted Gaussian, and kicks for what it misses."""
+    """Split Hamiltonian Monte Carlo: exact rotations for the fitted Gaussian, and kicks for the rest."""
     size = len(start.positions)
     labels = mixture.draw_labels(rng, start.positions)
     cautious = rng.random(size) < _CAUTIOUS_SHARE
@@ -85,7 +85,7 @@ def crank_nicolson(
     freedom: float,
     jumping: Bool[np.ndarray, " N"],
 ) -> Outcome:
-    """A rotation that keeps the fitted Student t. A jump is a quarter turn, a fresh draw, into any component."""
+    """A rotation that keeps the fitted Student t. A jump is a fresh draw from any component."""
     size, dimension = start.positions.shape
     labels = mixture.draw_labels(rng, start.positions)
     new_labels = np.where(jumping, rng.choice(mixture.size, size, p=mixture.weights), labels)
@@ -101,7 +101,7 @@ def crank_nicolson(
     moved = np.cos(angles) * white + np.sin(angles) * np.sqrt(variance)[:, None] * rng.standard_normal(
         white.shape
     )
-    # No t is heavy enough for every tail. Scaling the radius walks back from any distance in logarithmic time.
+    # No t is heavy enough for every tail. Scaling the radius walks back from afar in logarithmic time.
     stretching = cautious & (rng.random(size) < 0.5)
     log_scale = rng.normal(0, 1.5 / np.sqrt(dimension), size)
     moved[stretching] = np.exp(log_scale[stretching, None]) * white[stretching]

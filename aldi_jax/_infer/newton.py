@@ -1,4 +1,4 @@
-"""One Newton step for several searchers at once, with the curvature taken at the scale of each one's Gaussian."""
+"""One Newton step for several searchers, with the curvature at the scale of each one's Gaussian."""
 
 import numpy as np
 from jaxtyping import Float

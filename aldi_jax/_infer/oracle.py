@@ -135,7 +135,7 @@ class _Compiled:
 def _program(
     structure: Any, constants: tuple[Any, ...], outline: Any, gradient_free: bool, mesh: Mesh | None
 ) -> Any:
-    """A plain `jit` of flat arrays: it is called thousands of times, so each microsecond of dispatch counts."""
+    """A plain `jit` of flat arrays: it is called thousands of times, so dispatch time counts."""
 
     def evaluate(leaves: list[Array], positions: Float[Array, "M D"]) -> Float[Array, "M width"]:
         model = eqx.combine(jax.tree.unflatten(structure, leaves), jax.tree.unflatten(outline, constants))

@@ -1,4 +1,4 @@
-"""Covering a curved posterior with several Gaussians. Without gradients, the proposal is all that follows a bend."""
+"""Several Gaussians for one curved mode. Without gradients, only the proposal can follow a bend."""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -18,7 +18,7 @@ def refine(
     positions: Float[np.ndarray, "M D"],
     held_out: Bool[np.ndarray, " M"],
 ) -> Mixture:
-    """`modes`, or if that predicts better, a finer mixture that keeps them at a fifth of the weight for the tails."""
+    """`modes`, or a finer mixture if that predicts better. It keeps them, lightly weighted, for the tails."""
     rows = rng.permutation(len(positions))[:_MOST_POINTS]
     positions, held_out, dimension = positions[rows], held_out[rows], positions.shape[1]
     best, best_score = None, _log_density(modes, positions[held_out])[0].mean()
@@ -47,7 +47,7 @@ def _seed(
 
 
 def _improve(pieces: Mixture, modes: Mixture, positions: Float[np.ndarray, "M D"]) -> Mixture:
-    """Expectation-maximisation. A little of its mode's covariance keeps a piece from shrinking onto a few points."""
+    """Expectation-maximisation. A little of its mode's covariance keeps a piece from collapsing."""
     for _ in range(_ITERATIONS):
         shares = _log_density(pieces, positions)[1] + 1e-12
         totals = shares.sum(axis=1)

@@ -29,9 +29,9 @@ def doubts(machine: Machine) -> list[str]:
         )
     if isinstance(phase, Sampling) and phase.divergent:
         found.append(
-            f"{phase.divergences} trajectories diverged, {phase.cautious_divergences} of them with very small steps, so "
-            "part of the posterior is out of reach, as in the neck of a funnel. Reparameterise the model; for a "
-            "hierarchy, use the non-centred form."
+            f"{phase.divergences} trajectories diverged, {phase.cautious_divergences} of them with very "
+            "small steps, so part of the posterior is out of reach, as in the neck of a funnel. "
+            "Reparameterise the model; for a hierarchy, use the non-centred form."
         )
     if isinstance(phase, Sampling) and phase.stuck:
         found.append(
@@ -43,11 +43,14 @@ def doubts(machine: Machine) -> list[str]:
             ess, r_hat = sampling.judge(machine.log)
             if not found and sampling.Verdict(ess, r_hat).shortfall(machine.min_ess) <= 1:
                 return []
-            reached = f"with the worst ESS at {ess:.0f} of {machine.min_ess:.0f}, and R-hat at {r_hat:.3f} against {MOST_R_HAT}"
+            reached = (
+                f"with the worst ESS at {ess:.0f} of {machine.min_ess:.0f}, "
+                f"and R-hat at {r_hat:.3f} against {MOST_R_HAT}"
+            )
         found.append(
-            f"The budget of {machine.oracle.budget:,} model runs was spent {reached}. Raise `max_evaluations`. If R-hat "
-            "stays high, the density may be improper, have modes that the particles cannot cross between, or need "
-            "to be reparameterised."
+            f"The budget of {machine.oracle.budget:,} model runs was spent {reached}. "
+            "Raise `max_evaluations`. If R-hat stays high, the density may be improper, have modes that "
+            "the particles cannot cross between, or need to be reparameterised."
         )
     return found
 

@@ -49,7 +49,7 @@ class Verdict(NamedTuple):
     r_hat: float
 
     def shortfall(self, min_ess: float) -> float:
-        """How many times longer the chains must be. R-hat squared exceeds one in inverse proportion to their length."""
+        """How many times longer the chains must be. R-hat² - 1 falls in inverse proportion to length."""
         return max(min_ess / self.ess, (self.r_hat**2 - 1) / (MOST_R_HAT**2 - 1))
 
 

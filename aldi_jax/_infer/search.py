@@ -1,12 +1,12 @@
 """The first phase: searchers from many starts find the modes, their scales, and a rough mass for each."""
 
 import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt32
 
 from .._targets.model import Model
 from . import newton
@@ -117,7 +117,7 @@ def _scatter(
 
 
 @eqx.filter_jit
-def _draw(model: Model, key_data: np.ndarray, count: int) -> jax.Array:
+def _draw(model: Model, key_data: UInt32[Any, " 2"], count: int) -> jax.Array:
     return model.draw(jax.random.wrap_key_data(key_data, impl="threefry2x32"), count)
 
 
@@ -140,7 +140,7 @@ def advance(rng: np.random.Generator, oracle: Oracle, search: Search) -> Search:
     arrived = (idle > 0) & ~resizing & ((squares(white_step) < 1) | (idle > 3))
     # A wall or a kink keeps a Gaussian resizing for ever, but only an improper density keeps it growing.
     arrived |= (idle > 15) & (growth < 1)
-    # One that is far behind, and gaining too slowly to catch up, is in a minor mode or on a long slope to a known one.
+    # One too far behind to catch up is in a minor mode, or on a long slope to a known one.
     behind = moved.potential - search.points.potential.min() - margin(roots.shape[1])
     hopeless = (search.steps > 15) & (behind > 0) & (behind > gain * (_MOST_STEPS - search.steps))
 

@@ -31,7 +31,7 @@ class Warmup(NamedTuple):
 
 
 def begin(rng: np.random.Generator, oracle: Oracle, mixture: Mixture, size: int) -> Warmup:
-    """Draws from each mode's Gaussian. Where it overstates the density, the particle moves in towards the mode."""
+    """Draws from each mode's Gaussian. Where it overstates the density, the particle moves inwards."""
     labels = np.arange(size) % mixture.size
     peaks = oracle(mixture.means).take(labels)
     white = rng.standard_normal((size, mixture.means.shape[1]))
@@ -58,7 +58,7 @@ def window_length(warmup: Warmup, gradient_free: bool) -> int:
 
 
 def advance(rng: np.random.Generator, oracle: Oracle, warmup: Warmup, taken: int) -> tuple[Warmup, float]:
-    """One transition, after `taken` in this window. In the first, each mode keeps its particles for its own fit."""
+    """One transition, after `taken` in this window. In the first, each mode keeps its own particles."""
     # While the fit is poor, refitting gains more than long trajectories do.
     most_steps = 8 * 2 ** min(4, warmup.window + 2 * warmup.attempt)
     kernel = warmup.kernel._replace(length=min(warmup.kernel.length, most_steps * warmup.kernel.angle))
@@ -81,7 +81,7 @@ def refit(rng: np.random.Generator, oracle: Oracle, warmup: Warmup, history: Poi
         means[label], roots[label] = old.means[label] + mean @ old.roots[label], root @ old.roots[label]
     new = Mixture.of(means, roots, old.weights)
 
-    # The mean of log(posterior / fit) over a mode's particles is a bound on its log mass, tight for a good fit.
+    # The mean of log(posterior / fit) over a mode's particles bounds its log mass, tightly for a good fit.
     white = new.whiten(pool.positions, labels)
     log_ratio = squares(white) / 2 + new.log_volumes[labels] - pool.potential
     log_mass = warmup.log_mass.copy() if warmup.refits or warmup.attempt else np.full(old.size, -np.inf)
@@ -141,7 +141,7 @@ def _replace_strays(
     labels: Int[np.ndarray, " N"],
     log_mass: Float[np.ndarray, " G"],
 ) -> Points:
-    """Copies other particles over those that never moved, lag far behind their mode, or sit in a slight one."""
+    """Copies others over the particles that never moved, lag behind their mode, or sit in a slight one."""
     strays = (history.potential == points.potential).all(axis=0) | (log_mass[labels] < log_mass.max() - 7)
     for label in np.unique(labels):
         potential = points.potential[labels == label]
