@@ -9,7 +9,6 @@ from concurrent.futures import Executor, Future
 
 import jax
 import numpy as np
-import pytest
 
 import aldi_jax as aj
 
@@ -17,15 +16,6 @@ from .problems import MATRIX, key, linear, linear_problem
 
 SIZE, STEPS = 16, 12
 SAMPLER = aj.ALDI(0.01, gradient_free=True)
-
-
-@pytest.fixture(scope="module")
-def quick_compilation():
-    """These tests compile many programs and run each briefly."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
 
 
 class Inline(Executor):

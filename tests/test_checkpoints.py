@@ -17,7 +17,7 @@ import pytest
 import aldi_jax as aj
 from aldi_jax._drivers.checkpoint import Checkpoint, digest
 
-from .driving import (  # noqa: F401
+from .driving import (
     SAMPLER,
     SIZE,
     STEPS,
@@ -26,12 +26,9 @@ from .driving import (  # noqa: F401
     assert_identical,
     assert_same,
     child,
-    quick_compilation,
     run,
 )
 from .problems import DATA, MATRIX, key, linear, linear_problem
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 ADAPTIVE = aj.ALDI(gradient_free=True)
 FORMAT_1 = pathlib.Path(__file__).parent / "data" / "format-1"

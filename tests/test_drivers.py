@@ -14,10 +14,8 @@ import pytest
 
 import aldi_jax as aj
 
-from .driving import SAMPLER, SIZE, STEPS, assert_same, child, quick_compilation, run  # noqa: F401
+from .driving import SAMPLER, SIZE, STEPS, assert_same, child, run
 from .problems import MATRIX, key, linear, linear_posterior, linear_problem
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 # Workers unpickle this without importing JAX.
 PRODUCT = functools.partial(np.matmul, MATRIX)

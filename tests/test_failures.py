@@ -14,7 +14,7 @@ import pytest
 
 import aldi_jax as aj
 
-from .driving import (  # noqa: F401
+from .driving import (
     SAMPLER,
     SIZE,
     STEPS,
@@ -22,12 +22,9 @@ from .driving import (  # noqa: F401
     ask_tell,
     assert_identical,
     assert_same,
-    quick_compilation,
     run,
 )
 from .problems import DATA, MATRIX, NOISE, key, linear, linear_posterior, linear_problem
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 MEAN, COVARIANCE = linear_posterior()
 WALL = MEAN[0] + 0.5 * COVARIANCE[0, 0] ** 0.5

@@ -114,12 +114,12 @@ def test_two_distant_modes_get_their_weights(gradient_free):
 def test_modes_are_weighed_by_mass_and_not_by_height():
     def log_density(u):
         narrow = np.log(0.1) - 0.5 * jnp.sum(((u + 4) / 0.2) ** 2) - 3 * np.log(0.2)
-        slight = -40 - 0.5 * jnp.sum(u**2)
-        return jax.nn.logsumexp(jnp.stack([narrow, slight, np.log(0.9) - 0.5 * jnp.sum((u - 12) ** 2)]))
+        slight = -40 - 0.5 * jnp.sum((u + 9) ** 2)
+        return jax.nn.logsumexp(jnp.stack([narrow, slight, np.log(0.9) - 0.5 * jnp.sum((u - 4) ** 2)]))
 
     result = aj.infer(key(), aj.LogDensity(log_density), np.full(3, -4.0))
     assert result.ok
-    assert_share(result.draws[..., 0] < 4, 0.1)
+    assert_share(result.draws[..., 0] < -2, 0.1)
 
 
 @BOTH

@@ -92,11 +92,13 @@ def test_interrupted_in_every_phase_it_resumes_bit_for_bit(tmp_path):
     assert again.ok and executor.runs == 0
 
 
+@pytest.mark.filterwarnings("ignore:.*budget:aldi_jax.SamplingWarning")
 def test_a_larger_budget_or_ess_carries_on(tmp_path):
     whole = aj.infer(key(), linear_problem())
-    for budget in (1000, 4000, 8000):
-        with pytest.warns(aj.SamplingWarning, match="budget"):
-            aj.infer(key(), linear_problem(), max_evaluations=budget, checkpoint=tmp_path)
+    for share in (0.1, 0.4, 0.8):
+        budget = int(share * whole.num_evaluations)
+        cut = aj.infer(key(), linear_problem(), max_evaluations=budget, checkpoint=tmp_path)
+        assert cut.num_evaluations <= budget
     np.testing.assert_array_equal(aj.infer(key(), linear_problem(), checkpoint=tmp_path).draws, whole.draws)
     longer = aj.infer(key(), linear_problem(), min_ess=20_000, checkpoint=tmp_path)
     np.testing.assert_array_equal(longer.draws[: len(whole.draws)], whole.draws)

@@ -17,10 +17,10 @@ from scipy import stats
 
 import aldi_jax as aj
 
-from .driving import SAMPLER, SIZE, STEPS, quick_compilation, run  # noqa: F401
+from .driving import SAMPLER, SIZE, STEPS, run
 from .problems import key, linear_posterior, linear_problem
 
-pytestmark = pytest.mark.usefixtures("default_promotion", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("default_promotion")
 
 
 def assert_mean(draws, expected):

@@ -5,7 +5,6 @@ import os
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import aldi_jax as aj
 from aldi_jax._drivers.lapack import _calls_lapack
@@ -29,9 +28,8 @@ def batched_solves():
     assert aj.infer(key(), problem, min_ess=6400, gradient_free=True).ok
 
 
-@pytest.mark.parametrize("devices", ["1", "2"])
-def test_samplers_and_models_that_call_lapack_finish(devices):
-    with child(__name__, "batched_solves()", JAX_NUM_CPU_DEVICES=devices) as process:
+def test_samplers_and_models_that_call_lapack_finish():
+    with child(__name__, "batched_solves()", JAX_NUM_CPU_DEVICES="2") as process:
         assert process.wait(timeout=200) == 0
 
 

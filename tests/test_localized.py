@@ -35,7 +35,7 @@ def errors_of(sampler):
 
 # Without gradients the local linear fit leaves a bias that shrinks with the bandwidth.
 @pytest.mark.parametrize(("gradient_free", "bandwidth", "bias"), [(False, 0.1, 0.01), (True, 0.02, 0.03)])
-def test_recovers_both_modes_and_their_weights(gradient_free, bandwidth, bias):
+def test_recovers_both_modes_and_their_weights(gradient_free, bandwidth, bias, optimised):
     error, margin = errors_of(aj.LocalizedALDI(0.03, bandwidth=bandwidth, gradient_free=gradient_free))
     assert (error < margin + bias).all(), (error, margin)
     assert margin.max() < 0.12

@@ -11,7 +11,7 @@ from .problems import key
 
 pytestmark = [
     pytest.mark.skipif(posteriordb.folder() is None, reason="POSTERIORDB names no checkout of posteriordb"),
-    pytest.mark.usefixtures("default_promotion"),
+    pytest.mark.usefixtures("default_promotion", "optimised"),
 ]
 
 

@@ -14,10 +14,8 @@ import aldi_jax as aj
 from aldi_jax._drivers import compiled
 from aldi_jax._drivers.draws import Draws
 
-from .driving import SAMPLER, SIZE, Inline, assert_identical, quick_compilation, run  # noqa: F401
+from .driving import SAMPLER, SIZE, Inline, assert_identical, run
 from .problems import DATA, key, linear
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 def seeded(examples):
