@@ -9,7 +9,7 @@ import aldi_jax as aj
 
 from .report import header, row, timed
 
-DIMENSION, SIZE, REPEATS, WARMUP, STEPS = 10, 40, 8, 2000, 20_000
+DIMENSION, SIZE, REPEATS, WARMUP, STEPS = 10, 40, 8, 2000, 10_000
 
 
 def main() -> None:
@@ -25,7 +25,7 @@ def main() -> None:
         "LocalizedALDI(bandwidth=5)": aj.LocalizedALDI(bandwidth=5.0),
         "EnsembleMALA()": aj.EnsembleMALA(),
         "KineticLangevin()": aj.KineticLangevin(),
-        "Langevin(1e-4)": aj.Langevin(1e-4),
+        "Langevin(2e-5)": aj.Langevin(2e-5),
         "EnKBF()": aj.EnKBF(),
         "EKI()": aj.EKI(),
     }

@@ -37,7 +37,15 @@ def main() -> None:
                 f"{result.num_evaluations * SLEEP / WORKERS / seconds:.1%}",
             )
 
-        for size, path in ((32, None), (32, f"{folder}/small"), (64, f"{folder}/large")):
+        alone, _ = timed(lambda: [list(pool.map(forward, np.ones((WORKERS, 5)))) for _ in range(STEPS)])
+        row("the pool alone", WORKERS, "no", f"{STEPS * SLEEP / alone:.1%}")
+        for size, path in (
+            (32, None),
+            (32, f"{folder}/a"),
+            (64, None),
+            (64, f"{folder}/b"),
+            (128, f"{folder}/c"),
+        ):
             settings = {"executor": pool, "progress": False}
             aj.run(key, problem, size, sampler, num_steps=1, **settings)
             settings |= {"num_steps": STEPS, "checkpoint": path}

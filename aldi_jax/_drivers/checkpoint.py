@@ -103,10 +103,13 @@ class Checkpoint:
 
     def _write_partial(self, arrays: dict[str, Any], log: dict[str, int]) -> None:
         header = {"identity": self._identity, "log": log, "arrays": sorted(arrays)}
+        # In memory first: on a file, each of the archive's many small members costs several system calls.
+        archive = io.BytesIO()
+        np.savez(
+            archive, allow_pickle=False, format_version=FORMAT_VERSION, header=json.dumps(header), **arrays
+        )
         with open(self.path / _PARTIAL, "wb") as file:
-            np.savez(
-                file, allow_pickle=False, format_version=FORMAT_VERSION, header=json.dumps(header), **arrays
-            )
+            file.write(archive.getbuffer())
             file.flush()
             os.fsync(file.fileno())
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, UInt32
 
+from .bind import bind
 from .devices import fetch, place
 from .evaluation import given
 from .job import Job
@@ -36,10 +37,9 @@ class Exchange:
                 "Use a gradient-free sampler on an `InverseProblem`, such as `ALDI(gradient_free=True)`."
             )
         assert plan.model.output is not None
-        self._job, self._plan = (
-            job,
-            place(dataclasses.replace(plan, model=plan.model.without_function()), None),
-        )
+        self._job = job
+        self._plan = place(dataclasses.replace(plan, model=plan.model.without_function()), None)
+        self._propose, self._step = bind(_propose, self._plan), bind(_step, self._plan)
         self.output_shape = (*job.start.shape[:2], plan.model.output.size)
         self.state: State | None = None
         self._hidden: np.ndarray | None = None
@@ -63,7 +63,7 @@ class Exchange:
             outputs = outputs.astype(self._job.start.dtype)
         if self.state is None:
             return fetch(_begin(self._plan, self._job.keys, self._job.start, outputs)), []
-        state, draw = fetch(_step(self._plan, self.state, self._proposed(), outputs))
+        state, draw = fetch(self._step(self.state, self._proposed(), outputs))
         return state, [leaf[:, None] for leaf in draw]
 
     def commit(self, state: State) -> None:
@@ -71,7 +71,7 @@ class Exchange:
 
     def _proposed(self) -> Float[np.ndarray, "R N D"]:
         if self._hidden is None:
-            self._hidden = np.asarray(_propose(self._plan, self.state))
+            self._hidden = np.asarray(self._propose(self.state))
         return self._hidden
 
 
@@ -84,12 +84,10 @@ def _begin(
     )
 
 
-@eqx.filter_jit
-def _propose(plan: Plan, states: State | None) -> Float[Array, "R N D"]:
+def _propose(plan: Plan, states: State) -> Float[Array, "R N D"]:
     return jax.vmap(lambda state: propose(plan, state)[1].positions)(states)
 
 
-@eqx.filter_jit
 def _step(
     plan: Plan, states: State, positions: Float[Any, "R N D"], outputs: Float[Any, "R N K"]
 ) -> tuple[State, list[Array]]:

@@ -28,7 +28,7 @@ class Workers:
             raise ValueError(
                 "`forward` is None, so the executor has nothing to run. Give a model, or use `AskTell`."
             )
-        self._model, self._executor = model, executor
+        self._model, self._function, self._executor = model, model.function, executor
         self.error: BaseException | None = None  # the first of the latest round that had any
 
     @property
@@ -39,15 +39,21 @@ class Workers:
 
     def run(self, physical: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M K"]:
         model = self._model
-        assert model.function is not None and model.output is not None
+        assert model.output is not None
         outputs, errors = np.full((len(physical), model.output.size), np.nan), []
         futures: list[Future[Any]] = []
+        # Workers idle while the host works, so a plain array of the right shape takes a short cut.
+        layout, plain = model.space.layout, model.output.shapes[0] if model.output.is_array else None
         try:
             for row in physical:
-                futures.append(self._submit(model.space.layout.unflatten(row.copy())))
+                futures.append(self._submit(layout.unflatten(row.copy())))
             for i, future in enumerate(futures):
                 try:
-                    outputs[i] = model.flatten_output(unmask(future.result()))
+                    output = future.result()
+                    if type(output) is np.ndarray and output.shape == plain and output.dtype.kind == "f":
+                        outputs[i] = output.ravel()
+                    else:
+                        outputs[i] = model.flatten_output(unmask(output))
                 except (BrokenExecutor, CancelledError) as error:
                     raise self._down(error) from error
                 # A wrapped program may end its failure with `sys.exit`.
@@ -61,9 +67,8 @@ class Workers:
         return outputs
 
     def _submit(self, position: Any) -> "Future[Any]":
-        assert self._model.function is not None
         try:
-            return self._executor.submit(self._model.function, position)
+            return self._executor.submit(self._function, position)
         except Exception as error:
             # Dask's error for a closed client has no standard base class.
             if isinstance(error, RuntimeError) or type(error).__name__ == "ClosedClientError":

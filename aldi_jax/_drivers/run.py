@@ -25,6 +25,8 @@ from .step import State
 # Long enough to hide the host's share, and short enough for Ctrl-C and the progress bar.
 _CHUNK_SECONDS = 0.5
 _LONGEST_CHUNK_SECONDS = 2.0
+# Each chunk allocates its working memory anew, so a huge ensemble needs longer ones.
+_BYTES_A_SECOND = 4e7
 
 
 def run(
@@ -99,6 +101,7 @@ def run(
                     # A slow disk calls for longer chunks, and must not pass for slow steps.
                     saving = time.perf_counter() - advanced
                     seconds = np.clip(10 * saving, _CHUNK_SECONDS, _LONGEST_CHUNK_SECONDS)
+                    seconds = max(seconds, state.particles.positions.nbytes / _BYTES_A_SECOND)
                     fitting = (stop - first) * seconds / (advanced - began)
                     length = agree(int(np.clip(fitting, 1, min(8 * length, total))))
     except ExecutorDown as error:

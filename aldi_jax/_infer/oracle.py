@@ -5,13 +5,13 @@ import time
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
+from .._drivers.bind import bind
 from .._drivers.devices import host_lanes, in_threads, mesh_of, over_particles, place
 from .._drivers.executor import Workers
 from .._drivers.failures import OUTLIER_RATIO
@@ -19,7 +19,7 @@ from .._drivers.lapack import must_run_alone
 from .._targets.model import Model, differentiating
 
 # A thread pays for itself once a call takes this long. The choice changes no result.
-_THREAD_SECONDS = 5e-4
+_THREAD_SECONDS = 1e-3
 
 
 class BudgetSpent(Exception):
@@ -103,13 +103,10 @@ class _Compiled:
         self._mesh = None if jax.default_backend() == "cpu" and jax.process_count() == 1 else mesh
         self._lanes = 1 if self._mesh else max(1, min(host_lanes(), 8, batch // 32))
         self._width = -(-batch // self._lanes)
-        arrays, static = eqx.partition(model, eqx.is_array)
-        leaves, structure = jax.tree.flatten(place(arrays, self._mesh))
-        constants, outline = jax.tree.flatten(static)
-        program = _program(structure, tuple(constants), outline, gradient_free, self._mesh)
-        self._call = functools.partial(program, leaves)
+        task = place(model, self._mesh), gradient_free, self._mesh
+        self._call = bind(_evaluate, task)
         example = np.zeros((self._width, model.dimension), model.dtype)
-        self._alone = functools.cache(lambda: must_run_alone(program, leaves, example))
+        self._alone = functools.cache(lambda: must_run_alone(_evaluate, task, example))
         self._fastest, self._calls = np.inf, 0
 
     def __call__(self, positions: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M width"]:
@@ -131,23 +128,18 @@ class _Compiled:
         return results
 
 
-@functools.lru_cache(maxsize=32)
-def _program(
-    structure: Any, constants: tuple[Any, ...], outline: Any, gradient_free: bool, mesh: Mesh | None
-) -> Any:
-    """A plain `jit` of flat arrays: it is called thousands of times, so dispatch time counts."""
+def _evaluate(
+    task: tuple[Model, bool, Mesh | None], positions: Float[Array, "M D"]
+) -> Float[Array, "M width"]:
+    model, gradient_free, mesh = task
 
-    def evaluate(leaves: list[Array], positions: Float[Array, "M D"]) -> Float[Array, "M width"]:
-        model = eqx.combine(jax.tree.unflatten(structure, leaves), jax.tree.unflatten(outline, constants))
+    def one(position: Float[Array, " D"]) -> Float[Array, " width"]:
+        if gradient_free:
+            potential, response = model.potential(position)
+        else:
+            with differentiating():
+                (potential, _), response = jax.value_and_grad(model.potential, has_aux=True)(position)
+        assert response is not None
+        return jnp.concatenate([potential[None], response])
 
-        def one(position: Float[Array, " D"]) -> Float[Array, " width"]:
-            if gradient_free:
-                potential, response = model.potential(position)
-            else:
-                with differentiating():
-                    (potential, _), response = jax.value_and_grad(model.potential, has_aux=True)(position)
-            return jnp.concatenate([potential[None], response])
-
-        return over_particles(one, mesh)(positions)
-
-    return jax.jit(evaluate)
+    return over_particles(one, mesh)(positions)

@@ -21,7 +21,8 @@ def doubts(machine: Machine) -> list[str]:
             "Give every parameter a proper prior, or one that the data constrain."
         ]
     draws = machine.log[:: 1 + len(machine.log) // 100] if isinstance(phase, Sampling) else []
-    missed = count_unvisited(machine.totals.left_out, np.concatenate(draws)) if draws else 0
+    left_out = machine.totals.left_out
+    missed = count_unvisited(left_out, np.concatenate(draws)) if draws and left_out.size else 0
     if missed:
         found.append(
             f"It can follow {MOST_MODES} modes, and the draws miss {missed} more that matter. Break "

@@ -23,6 +23,8 @@ class EnKBF(Sampler):
     `gradient_free` puts the cross-covariance 𝒟 for C ∇Gᵀ. It is exact for an affine model as N grows.
     None for `step_size` takes square-root Kalman steps as long as the stiffness allows.
 
+    The posterior is the result's `particles`; its `draws` hold the passage from the prior.
+
     >>> sampler = aj.EnKBF()
     """
 
