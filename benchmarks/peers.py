@@ -141,7 +141,7 @@ def main(*only: str) -> None:
         print("Set POSTERIORDB to a checkout of stan-dev/posteriordb to include its five posteriors.\n")
     cases += [
         ("darcy", 10_000, ["infer", "NUTS", "NUTS-diagonal", "ChEES", "MEADS"]),
-        ("darcy", 200_000, ["infer", "NUTS", "ChEES"]),
+        ("darcy", 200_000, ["infer", "NUTS", "NUTS-diagonal", "ChEES"]),
         ("darcy", 20_000, ["infer-gradient-free", "emcee"]),
     ]
     header("problem", "target ESS", "method", "ESS", "ESS/s cold", "ESS/s compiled", "model runs / ESS")

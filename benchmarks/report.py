@@ -32,6 +32,20 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, value
 
 
+def compiling(function: Callable[[], Any]) -> tuple[float, Any]:
+    """The seconds that a call spends in XLA's compiler, and its value."""
+    durations = [0.0]
+
+    def listen(event: str, seconds: float, **details: Any) -> None:
+        if event.endswith("backend_compile_duration"):
+            durations.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    value = jax.block_until_ready(function())
+    jax.monitoring.unregister_event_duration_listener(listen)
+    return sum(durations), value
+
+
 def in_fresh_process(
     module: str,
     function: str,

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 import aldi_jax as aj
 
-from .report import header, row, timed
+from .report import compiling, header, row, timed
 
 REPEATS, STEPS, STEP_SIZE, ROUNDS = 10, 2000, 0.01, 3
 DARCY = aj.problems.Darcy1D()
@@ -73,12 +73,11 @@ def main() -> None:
     for size in (52, 200):
         start = ROOT.colour(np.random.default_rng(0).standard_normal((REPEATS, size, 50)))
         calls = {name: functools.partial(method, start) for name, method in methods.items()}
-        first = {name: timed(call) for name, call in calls.items()}
+        first = {name: compiling(call) for name, call in calls.items()}
         # Taking turns shares any drift in the machine's speed.
         rounds = [{name: timed(call)[0] for name, call in calls.items()} for _ in range(ROUNDS)]
         best = {name: min(each[name] for each in rounds) for name in calls}
-        for name, (cold, spreads) in first.items():
+        for name, (compilation, spreads) in first.items():
             means = np.asarray(spreads)[:, 1200:].mean(axis=1)
-            compiling = "-" if methods[name] is batched_numpy else max(0.0, cold - best[name])
             statistic = f"{means.mean():.4f} ± {means.std(ddof=1) / REPEATS**0.5:.4f}"
-            row(size, name, compiling, best[name], next(iter(best.values())) / best[name], statistic)
+            row(size, name, compilation, best[name], next(iter(best.values())) / best[name], statistic)
