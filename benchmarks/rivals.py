@@ -40,7 +40,7 @@ def nuts(density: Density, centre: np.ndarray, root: np.ndarray, length: int, de
 
     def chain(key: PRNGKeyArray) -> tuple[Array, Array]:
         start_key, key = jax.random.split(key)
-        # The default shrinkage blurs a thin posterior, and is needed only where the first window is too short.
+        # The default shrinkage blurs a thin posterior, and is needed only for short first windows.
         settings = {"dense_mass": dense, "regularize_mass_matrix": len(centre) > 10}
         state = initialise(_beside(start_key, centre, root, 1)[0], NUTS_WARMUP, rng_key=key, **settings)
 
