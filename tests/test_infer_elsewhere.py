@@ -96,7 +96,7 @@ def test_interrupted_in_every_phase_it_resumes_bit_for_bit(tmp_path):
 def test_a_larger_budget_or_ess_carries_on(tmp_path):
     whole = aj.infer(key(), linear_problem())
     for share in (0.1, 0.4, 0.8):
-        budget = int(share * whole.num_evaluations)
+        budget = int(share * int(whole.num_evaluations))
         cut = aj.infer(key(), linear_problem(), max_evaluations=budget, checkpoint=tmp_path)
         assert cut.num_evaluations <= budget
     np.testing.assert_array_equal(aj.infer(key(), linear_problem(), checkpoint=tmp_path).draws, whole.draws)
