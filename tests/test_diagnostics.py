@@ -26,6 +26,7 @@ def test_agrees_with_arviz(shape):
         "slow": autoregressive(0.97, shape, 2),
         "long tails": np.exp(3 * base),
         "ties": np.round(base, 1),
+        "apart in the last bits": -1e12 + base,
         "one chain apart": base + 2 * (np.arange(shape[0]) == 0)[:, None],
         "one chain wider": base * (1 + 3 * (np.arange(shape[0]) == 0))[:, None],
     }
@@ -45,9 +46,9 @@ def test_particles_that_move_together_count_for_less():
 
 
 def test_constants_and_nan_get_no_number():
-    draws = autoregressive(0.0, (4, 100, 3))
-    draws[..., 0], draws[0, 0, 1] = 1.0, np.nan
-    np.testing.assert_array_equal(np.isnan(diagnose(draws)), [[True, True, False]] * 3)
+    draws = autoregressive(0.0, (4, 100, 4))
+    draws[..., 0], draws[0, 0, 1], draws[0, 0, 2] = 1.0, np.nan, -np.inf
+    np.testing.assert_array_equal(np.isnan(diagnose(draws)), [[True, True, True, False]] * 3)
 
 
 def test_summary_says_when_chains_are_too_short():

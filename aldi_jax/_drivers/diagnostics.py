@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 import scipy.special
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .devices import cores, in_threads
 
@@ -51,27 +51,37 @@ def _diagnose_block(
 ) -> Float[np.ndarray, "3 P"]:
     half = draws.shape[2] // 2
     split = np.concatenate([draws[:, :, :half], draws[:, :, -half:]], axis=1)
-    ranked, ordered = _rank_normalise(split, scores)
-    median = np.median(ordered, axis=1)[:, None, None]
+    ranked, folded = np.empty((2, len(split), split[0].size), np.float32)
+    for i, row in enumerate(split.reshape(len(split), -1)):
+        order = _argsort(row)
+        ordered = row[order]
+        ranked[i, order] = _scores_of(ordered, scores)
+        # These fall and then rise, so a stable sort has only to merge two runs.
+        distances = np.abs(ordered - (ordered[len(row) // 2 - 1] + ordered[len(row) // 2]) / 2)
+        nearest = np.argsort(distances, kind="stable")
+        folded[i, order[nearest]] = _scores_of(distances[nearest], scores)
+    ranked, folded = ranked.reshape(split.shape), folded.reshape(split.shape)
     low, high = np.quantile(draws, [0.05, 0.95], axis=(1, 2))[:, :, None, None]
-    folded, _ = _rank_normalise(np.abs(split - median), scores)
     tails = [_ess((split <= quantile).astype(np.float32), ensembles) for quantile in (low, high)]
     values = np.array([_ess(ranked, ensembles), np.fmin(*tails), np.fmax(_r_hat(ranked), _r_hat(folded))])
-    return np.where(np.isfinite(ordered).all(axis=1) & (ordered[:, 0] < ordered[:, -1]), values, np.nan)
+    least, most = split.min(axis=(1, 2)), split.max(axis=(1, 2))
+    return np.where(np.isfinite(least) & np.isfinite(most) & (least < most), values, np.nan)
 
 
-def _rank_normalise(
-    draws: Float[np.ndarray, "P chain draw"], scores: Float[np.ndarray, " rank"]
-) -> tuple[Float[np.ndarray, "P chain draw"], Float[np.ndarray, "P total"]]:
-    """The normal scores, and the sorted values."""
-    flat = draws.reshape(len(draws), -1)
-    ranked, ordered = np.empty(flat.shape, np.float32), np.empty_like(flat)
-    for i, row in enumerate(flat):
-        order = np.argsort(row)
-        ordered[i] = row[order]
-        edges = np.flatnonzero(np.concatenate([[True], ordered[i, 1:] != ordered[i, :-1], [True]]))
-        ranked[i, order] = np.repeat(scores[edges[:-1] + edges[1:] - 1], np.diff(edges))
-    return ranked.reshape(draws.shape), ordered
+def _argsort(values: Float[np.ndarray, " total"]) -> Int[np.ndarray, " total"]:
+    """Faster than NumPy's: sorts float64 values with their places in the last bits, then mends the order."""
+    bits, mask = values.view(np.int64), (1 << len(values).bit_length()) - 1
+    # With a negative's other bits flipped, integers sort as the floats do.
+    keys = bits ^ ((bits >> 63) & np.iinfo(np.int64).max)
+    rough = np.sort(keys & ~mask | np.arange(len(values))) & mask
+    return rough[np.argsort(values[rough], kind="stable")]
+
+
+def _scores_of(
+    ordered: Float[np.ndarray, " total"], scores: Float[np.ndarray, " rank"]
+) -> Float[np.ndarray, " total"]:
+    edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+    return np.repeat(scores[edges[:-1] + edges[1:] - 1], np.diff(edges))
 
 
 def _r_hat(chains: Float[np.ndarray, "P chain draw"]) -> Float[np.ndarray, " P"]:
