@@ -31,12 +31,16 @@ def least_p_value(gradient_free, simulations, budget):
         points = np.vstack([truth, np.reshape(result.draws, (-1, 2))])
         quantities = np.hstack([points, (forward(points) - data) ** 2])
         ranks.append((quantities[1:] < quantities[0]).mean(axis=0))
-    return 3 * min(stats.kstest(column, "uniform").pvalue for column in np.transpose(ranks))
+    # Kolmogorov-Smirnov is slow to see a shift or a wrong width, so two moments get their own tests.
+    centred = np.array(ranks) - 0.5
+    scores = np.hstack([12**0.5 * centred, 180**0.5 * (centred**2 - 1 / 12)]).sum(axis=0) / simulations**0.5
+    p_values = [*2 * stats.norm.sf(np.abs(scores)), *stats.kstest(ranks, "uniform", axis=0).pvalue]
+    return len(p_values) * min(p_values)
 
 
 # Both arms get the same budget: ample for a rank, but often short of the R-hat that `infer` asks of itself.
 @pytest.mark.filterwarnings("ignore::aldi_jax.SamplingWarning")
-@pytest.mark.parametrize("settings", [(False, 100, 20_000), (True, 50, 10_000)], ids=["gradients", "none"])
+@pytest.mark.parametrize("settings", [(False, 150, 20_000), (True, 50, 10_000)], ids=["gradients", "none"])
 def test_calibrated_with_the_metropolis_test_and_not_without(settings, monkeypatch):
     assert least_p_value(*settings) > LEVEL
 
