@@ -7,6 +7,11 @@ import pytest
 from scipy import stats
 
 import aldi_jax as aj
+from aldi_jax._infer import jumps
+from aldi_jax._infer.kernel import Kernel
+from aldi_jax._infer.mixture import Mixture
+from aldi_jax._infer.oracle import Oracle
+from aldi_jax._targets.start import read_position
 
 from .problems import key, linear_posterior, linear_problem
 
@@ -77,6 +82,30 @@ HARD = {
 def test_hard_densities_from_zero(name):
     log_density, law = HARD[name]
     assert_quantiles(aj.infer(key(), aj.LogDensity(log_density), np.zeros(3)), law.ppf(LEVELS[:, None]))
+
+
+def test_plain_jumps_correct_a_fit_that_is_off():
+    rng, law = np.random.default_rng(np.asarray(jax.random.key_data(key()))), stats.loggamma(12)
+    model, _ = read_position(aj.LogDensity(lambda u: jnp.sum(12 * u - jnp.exp(u))), np.zeros(2))
+    oracle = Oracle(model, False, None, 1024, 10**6)
+    kernel = Kernel(Mixture.of([[2.2, 2.7]], [[[0.4, 0.1], [0.0, 0.4]]], [1.0]), freedom=4.0)
+    jumped = jumps.take(rng, oracle, kernel, oracle(law.rvs((1024, 2), rng)), 40)
+    assert_share(np.array(jumped.ensembles)[..., None] < law.ppf(LEVELS), LEVELS)
+    for found, expected in zip(jumped.points, oracle(jumped.ensembles[-1]), strict=True):
+        np.testing.assert_allclose(found, expected)
+
+
+@pytest.mark.parametrize("wide_share", [0.0, 0.02])
+def test_plain_jumps_give_way_to_a_tail_that_the_fit_misses(wide_share, monkeypatch):
+    def log_density(u):
+        return jnp.logaddexp(np.log(1 - wide_share) - u @ u / 2, jnp.log(wide_share / 10) - u @ u / 200)
+
+    taken, take = [], jumps.take
+    monkeypatch.setattr(jumps, "take", lambda *arguments: taken.append(arguments[-1]) or take(*arguments))
+    result = aj.infer(key(), aj.LogDensity(log_density), np.zeros(1), min_ess=100_000)
+    assert result.ok and (sum(taken) > len(result.draws) / 2) == (wide_share == 0)
+    beyond = 2 * ((1 - wide_share) * stats.norm.sf(3) + wide_share * stats.norm.sf(0.3))
+    assert_share(np.abs(result.draws) > 3, beyond)
 
 
 def test_float32():
@@ -151,7 +180,9 @@ def test_bounded_prior_and_named_position():
 @BOTH
 def test_darcy(gradient_free):
     problem = aj.problems.Darcy1D().problem(key(1))
-    result = aj.infer(key(), problem, min_ess=20_000, gradient_free=gradient_free)
+    result = aj.infer(
+        key(), problem, min_ess=20_000 if gradient_free else 60_000, gradient_free=gradient_free
+    )
     assert result.ok
     assert 2 * np.pi / 50 * flat(result).var(axis=0).sum() == pytest.approx(0.0446, rel=0.03)
     assert result.num_evaluations < 10 * 20_000

@@ -105,6 +105,17 @@ def test_a_larger_budget_or_ess_carries_on(tmp_path):
     assert longer.summary().columns["ess_bulk"].min() >= 20_000
 
 
+@pytest.mark.filterwarnings("ignore:.*budget:aldi_jax.SamplingWarning")
+def test_resumes_among_plain_jumps(tmp_path):
+    whole = aj.infer(key(), linear_problem(), min_ess=26_000)
+    budget = int(0.7 * int(whole.num_evaluations))
+    aj.infer(key(), linear_problem(), min_ess=26_000, max_evaluations=budget, checkpoint=tmp_path)
+    with np.load(tmp_path / "state.npz") as saved:
+        assert saved["sampling.period"] > 1
+    resumed = aj.infer(key(), linear_problem(), min_ess=26_000, checkpoint=tmp_path)
+    np.testing.assert_array_equal(resumed.draws, whole.draws)
+
+
 def test_refuses_another_runs_checkpoint(tmp_path):
     aj.infer(key(), linear_problem(), checkpoint=tmp_path)
     for cause, call in {

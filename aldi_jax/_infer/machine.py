@@ -80,15 +80,16 @@ class Machine:
         history = Points(rows[..., :dimension], rows[..., dimension], rows[..., dimension + 1 :])
         self.log = []
         if phase.finished:
-            self.phase = sampling.begin(phase, self.min_ess)
+            self.phase = sampling.begin(phase, self.min_ess, self.oracle.gradient_free)
         else:
             self.phase = warmup.refit(rng, self.oracle, phase, history)
 
     def _sample(self, rng: np.random.Generator, phase: Sampling) -> None:
-        self.phase, time = sampling.advance(rng, self.oracle, phase)
+        self.phase, ensembles, time = sampling.advance(rng, self.oracle, phase)
         self.totals = self.totals._replace(time=self.totals.time + time)
-        if self.phase.steps % phase.thin == 0:
-            self.log.append(self.phase.points.positions.astype(self.oracle.model.dtype, copy=False))
+        for step, positions in enumerate(ensembles, phase.steps + 1):
+            if step % phase.thin == 0:
+                self.log.append(positions.astype(self.oracle.model.dtype, copy=False))
 
     def _check(self, phase: Sampling) -> None:
         kept = len(self.log)

@@ -1,12 +1,14 @@
 """The last phase: with the kernel frozen, the particles are independent exact chains."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._drivers.diagnostics import diagnose
+from . import jumps
 from .kernel import Kernel, transition
 from .mixture import Mixture
 from .oracle import Oracle, Points
@@ -28,6 +30,7 @@ class Sampling(NamedTuple):
     streaks: Int[np.ndarray, " N"]  # rejections in a row
     longest_streaks: Int[np.ndarray, " N"]
     next_check: int  # in kept draws
+    period: int  # steps from one transition to the next
     thin: int = 1
     steps: int = 0
     accepted: int = 0
@@ -53,27 +56,42 @@ class Verdict(NamedTuple):
         return max(min_ess / self.ess, (self.r_hat**2 - 1) / (MOST_R_HAT**2 - 1))
 
 
-def begin(warmup: Warmup, min_ess: float) -> Sampling:
-    zeros = np.zeros(len(warmup.points.potential), int)
-    first_check = max(60, math.ceil(1.1 * min_ess / len(zeros)))
-    return Sampling(
-        warmup.points, warmup.kernel, warmup.modes, warmup.log_mass, warmup.attempt, zeros, zeros, first_check
-    )
+def begin(warmup: Warmup, min_ess: float, gradient_free: bool) -> Sampling:
+    size = len(warmup.points.potential)
+    zeros, period = np.zeros(size, int), jumps.period(warmup.kernel, size, gradient_free)
+    # A check that is bound to fail only costs time, and a rejected plain jump repeats a draw.
+    first_check = max(60, math.ceil((1.1 if period == 1 else 1.4) * min_ess / size))
+    points, kernel, modes, log_mass, attempt, *_ = warmup
+    return Sampling(points, kernel, modes, log_mass, attempt, zeros, zeros, first_check, period)
 
 
-def advance(rng: np.random.Generator, oracle: Oracle, state: Sampling) -> tuple[Sampling, float]:
+def advance(
+    rng: np.random.Generator, oracle: Oracle, state: Sampling
+) -> tuple[Sampling, list[Float[np.ndarray, "N D"]], float]:
+    """One transition, or the plain jumps before the next: the state, each step's ensemble, and the time."""
+    if state.steps % state.period:
+        jumped = jumps.take(rng, oracle, state.kernel, state.points, state.period - 1)
+        # Once and for all: a choice of move that kept following the particles would bias them.
+        state = state._replace(points=jumped.points, period=1 if jumped.stranded else state.period)
+        return functools.reduce(_count_step, jumped.moved, state), jumped.ensembles, 0.0
     outcome, _, _, time = transition(rng, oracle, state.kernel, state.points)
-    streaks = np.where(outcome.accepted, 0, state.streaks + 1)
-    return state._replace(
+    state = state._replace(
         points=outcome.points,
-        streaks=streaks,
-        longest_streaks=np.maximum(state.longest_streaks, streaks),
-        steps=state.steps + 1,
-        accepted=state.accepted + int(outcome.accepted.sum()),
         divergences=state.divergences + int(outcome.diverged.sum()),
         cautious_moves=state.cautious_moves + int(outcome.cautious.sum()),
         cautious_divergences=state.cautious_divergences + int((outcome.diverged & outcome.cautious).sum()),
-    ), time
+    )
+    return _count_step(state, outcome.accepted), [outcome.points.positions], time
+
+
+def _count_step(state: Sampling, moved: Bool[np.ndarray, " N"]) -> Sampling:
+    streaks = np.where(moved, 0, state.streaks + 1)
+    return state._replace(
+        streaks=streaks,
+        longest_streaks=np.maximum(state.longest_streaks, streaks),
+        steps=state.steps + 1,
+        accepted=state.accepted + int(moved.sum()),
+    )
 
 
 def judge(draws: list[Float[np.ndarray, "N D"]]) -> Verdict:
