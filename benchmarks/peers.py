@@ -108,7 +108,7 @@ def posterior_shape(problem: str) -> list[Any]:
     return [np.median(white, axis=1).tolist(), np.linalg.cholesky(np.cov(white)).T.tolist()]
 
 
-def compare(problem: str, ess: int, methods: list[str], keys: int = KEYS) -> dict[str, dict[str, float]]:
+def compare(problem: str, ess: int, methods: list[str]) -> dict[str, dict[str, float]]:
     """Prints a row for each method, of medians over the keys. Those after `infer` and NUTS get one key."""
     results = {}
     for method in methods:
@@ -117,13 +117,13 @@ def compare(problem: str, ess: int, methods: list[str], keys: int = KEYS) -> dic
         try:
             if method in RIVALS:
                 shape, length = posterior_shape(problem), PILOT.get(method, 1000)
-                pilot = call(keys, length, shape, False, timeout=TIME_LIMIT)
+                pilot = call(KEYS, length, shape, False, timeout=TIME_LIMIT)
                 # One that would take minutes runs for less, and its rate stands for the rest.
                 affordable = length * 15 / pilot["seconds"] if method not in LONGEST else math.inf
                 size = int(
                     np.clip(min(length * ess / pilot["ess"], affordable), 100, LONGEST.get(method, 5000))
                 )
-            runs = [call(seed, size, shape) for seed in range(keys if method in ("infer", "NUTS") else 1)]
+            runs = [call(seed, size, shape) for seed in range(KEYS if method in ("infer", "NUTS") else 1)]
         except subprocess.TimeoutExpired:
             row(problem, f"{ess:,}", method, f"over {TIME_LIMIT} s for a pilot", "", "", "")
             continue
@@ -151,7 +151,7 @@ def main(*only: str) -> None:
             chosen = (
                 [method for method in methods if method in only] if set(only) & set(everything) else methods
             )
-            results = compare(problem, ess, chosen, 1 if ess > 100_000 else KEYS)
+            results = compare(problem, ess, chosen)
             if problem in posteriordb.MODELS and {"infer", "NUTS"} <= set(results):
                 ratios.append(results["infer"]["cold"] / results["NUTS"]["cold"])
     if ratios:
