@@ -147,9 +147,17 @@ def test_every_moment_of_a_save_leaves_a_checkpoint_that_resumes(tmp_path, monke
         assert (copy / "draws-0.bin").read_bytes() == (live / "draws-0.bin").read_bytes()
 
 
-def test_a_first_save_with_draws_that_is_cut_short_is_no_damage(tmp_path, monkeypatch):
+@pytest.fixture
+def ctrl_c():
+    """Presses Ctrl-C. A shell starts its background jobs with SIGINT ignored, so set the usual handler."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: signal.raise_signal(signal.SIGINT)
+    signal.signal(signal.SIGINT, inherited)
+
+
+def test_a_first_save_with_draws_that_is_cut_short_is_no_damage(tmp_path, monkeypatch, ctrl_c):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(os, "replace", lambda *paths: signal.raise_signal(signal.SIGINT))
+        patch.setattr(os, "replace", lambda *paths: ctrl_c())
         Checkpoint(tmp_path, {}).save({"x": 1}, b"old")
     checkpoint = Checkpoint(tmp_path, {})
     assert checkpoint.load() is None
@@ -161,13 +169,13 @@ def test_a_first_save_with_draws_that_is_cut_short_is_no_damage(tmp_path, monkey
 
 
 @pytest.mark.parametrize("executor", [None, Inline()], ids=["compiled", "executor"])
-def test_ctrl_c_stops_an_endless_run_and_leaves_a_whole_checkpoint(executor, tmp_path, monkeypatch):
+def test_ctrl_c_stops_an_endless_run_and_leaves_a_whole_checkpoint(executor, tmp_path, monkeypatch, ctrl_c):
     saves, replace = itertools.count(), os.replace
 
     def interrupting(*paths):
         replace(*paths)
         if next(saves) == 3:
-            signal.raise_signal(signal.SIGINT)
+            ctrl_c()
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(os, "replace", interrupting)
