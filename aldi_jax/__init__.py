@@ -2,13 +2,13 @@
 
 from . import plot, problems
 from ._drivers.ask_tell import AskTell
-from ._drivers.result import Result
 from ._drivers.run import run
 from ._drivers.sample import sample
-from ._drivers.status import SamplingError, SamplingWarning
+from ._errors import SamplingError, SamplingWarning
 from ._infer.infer import infer
 from ._interop.blackjax import as_blackjax
 from ._interop.numpyro import from_numpyro
+from ._results.result import Result
 from ._samplers.aldi import ALDI, EKS
 from ._samplers.eki import EKI
 from ._samplers.enkbf import EnKBF

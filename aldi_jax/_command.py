@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 
-from ._drivers.status import SamplingError
+from ._errors import SamplingError
 from ._experiments.darcy import run_experiment
 from ._experiments.figures import write_figures
 from ._experiments.tables import format_tables, rows_of, write_csv

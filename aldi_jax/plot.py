@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ._drivers.diagnostics import diagnose
-from ._drivers.result import Result
-from ._drivers.summary import tabulate
+from ._results.diagnostics import diagnose
+from ._results.result import Result
+from ._results.summary import tabulate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

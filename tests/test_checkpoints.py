@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import aldi_jax as aj
-from aldi_jax._drivers.checkpoint import Checkpoint, digest
+from aldi_jax._storage.checkpoint import Checkpoint, digest
 
 from .driving import (
     SAMPLER,

@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 import aldi_jax as aj
-from aldi_jax._drivers.diagnostics import diagnose
+from aldi_jax._results.diagnostics import diagnose
 
 from .problems import key, linear_problem
 

@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 import aldi_jax as aj
+from aldi_jax._evaluation.oracle import Oracle
+from aldi_jax._fit.mixture import Mixture
 from aldi_jax._infer import jumps
 from aldi_jax._infer.kernel import Kernel
-from aldi_jax._infer.mixture import Mixture
-from aldi_jax._infer.oracle import Oracle
 from aldi_jax._targets.start import read_position
 
 from .problems import key, linear_posterior, linear_problem

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import aldi_jax as aj
-from aldi_jax._drivers.lapack import _calls_lapack
+from aldi_jax._evaluation.lapack import _calls_lapack
 
 from .driving import child
 from .problems import key

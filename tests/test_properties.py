@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import aldi_jax as aj
 from aldi_jax._drivers import compiled
-from aldi_jax._drivers.draws import Draws
+from aldi_jax._storage.draws import Draws
 
 from .driving import SAMPLER, SIZE, Inline, assert_identical, run
 from .problems import DATA, key, linear

@@ -1,1 +1,1 @@
-"""The loops that evaluate the model, and their results, diagnostics and checkpoints."""
+"""The loops: `sample`, `run` and `AskTell`."""

@@ -5,13 +5,15 @@ import os
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
+from .._errors import SamplingError
+from .._evaluation.workers import unmask
+from .._results.result import Result
+from .._results.status import Code
 from .._samplers.base import Sampler
 from .._targets.inputs import as_floats
 from .._targets.targets import Target
-from .exchange import Exchange, unmask
+from .exchange import Exchange
 from .job import Job
-from .result import Result
-from .status import Code, SamplingError
 from .step import is_active
 
 

@@ -12,11 +12,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
-from .devices import SPLIT, WHOLE, fetch, host_lanes, in_threads, mesh_of, place
-from .evaluation import in_jax
+from .._evaluation.devices import SPLIT, WHOLE, fetch, host_lanes, in_threads, mesh_of, place
+from .._evaluation.lapack import must_run_alone
+from .._storage.memory import bytes_of
 from .job import Job
-from .lapack import must_run_alone
-from .memory import bytes_of
 from .plan import Plan
 from .step import State, begin, is_active, step
 
@@ -110,12 +109,12 @@ def _over_devices(function: Callable[[Any], Any], mesh: Mesh | None) -> Callable
 
 
 def _first_step(plan: Plan, key_data: UInt32[Array, " 2"], positions: Float[Array, "N D"]) -> State:
-    return step(plan, begin(plan, key_data, positions, in_jax(plan)), in_jax(plan))
+    return step(plan, begin(plan, key_data, positions, plan.evaluate), plan.evaluate)
 
 
 @eqx.filter_jit
 def _begin(plan: Plan, start: tuple[UInt32[Array, "R 2"], Float[Array, "R N D"]], mesh: Mesh | None) -> State:
-    return _over_devices(jax.vmap(lambda start: begin(plan, start[0], start[1], in_jax(plan))), mesh)(start)
+    return _over_devices(jax.vmap(lambda start: begin(plan, start[0], start[1], plan.evaluate)), mesh)(start)
 
 
 @eqx.filter_jit
@@ -124,7 +123,7 @@ def _chunk(
 ) -> tuple[State, list[Array]]:
     """The bounds are arrays, so one program serves chunks and runs of every length."""
     first, stop = bounds
-    move = jax.vmap(lambda state: step(plan, state, in_jax(plan)))
+    move = jax.vmap(lambda state: step(plan, state, plan.evaluate))
     keep = jax.vmap(lambda state: plan.keep(state.particles.positions))
 
     def to_next_draw(carry: tuple[Any, Any, State, list[Array]]) -> tuple[Any, Any, State, list[Array]]:

@@ -6,24 +6,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
-from .bind import bind
-from .devices import fetch, place
-from .evaluation import given
+from .._evaluation.bind import bind
+from .._evaluation.devices import fetch, place
+from .._evaluation.traced import given
 from .job import Job
 from .plan import Plan
 from .step import State, begin, is_active, propose, step
-
-
-def unmask(outputs: PyTree) -> PyTree:
-    """Masked entries, as netCDF readers give them, as NaN. A plain conversion would drop the mask."""
-
-    def fill(leaf: Any) -> Any:
-        return np.ma.filled(leaf.astype(float), np.nan) if isinstance(leaf, np.ma.MaskedArray) else leaf
-
-    masked = any(isinstance(leaf, np.ma.MaskedArray) for leaf in jax.tree.leaves(outputs))
-    return jax.tree.map(fill, outputs) if masked else outputs
 
 
 class Exchange:
@@ -79,7 +69,7 @@ class Exchange:
 def _begin(
     plan: Plan, keys: UInt32[Array, "R 2"], positions: Float[Any, "R N D"], outputs: Float[Any, "R N K"]
 ) -> State:
-    return jax.vmap(lambda key, rows, told: begin(plan, key, rows, given(plan, rows, told)))(
+    return jax.vmap(lambda key, rows, told: begin(plan, key, rows, given(plan.model, rows, told)))(
         keys, positions, outputs
     )
 
@@ -91,7 +81,7 @@ def _propose(plan: Plan, states: State) -> Float[Array, "R N D"]:
 def _step(
     plan: Plan, states: State, positions: Float[Any, "R N D"], outputs: Float[Any, "R N K"]
 ) -> tuple[State, list[Array]]:
-    states = jax.vmap(lambda state, rows, told: step(plan, state, given(plan, rows, told)))(
+    states = jax.vmap(lambda state, rows, told: step(plan, state, given(plan.model, rows, told)))(
         states, positions, outputs
     )
     return states, jax.vmap(plan.keep)(states.particles.positions)

@@ -5,8 +5,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._algebra.span import span
+from .._errors import warn
 from .plan import Plan
-from .status import warn
 from .step import State
 
 _STUCK_STEPS = 50

@@ -11,17 +11,18 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
 from .._algebra.arrays import is_traced
+from .._evaluation.devices import fetch
+from .._results.result import Result
+from .._results.status import Code
 from .._samplers.base import Sampler
+from .._storage.checkpoint import Checkpoint, identify
+from .._storage.draws import Draws, Leaves
+from .._storage.memory import hand_over, require_room
 from .._targets.inputs import as_count, as_key_data
 from .._targets.targets import Target
 from . import health, stored
-from .checkpoint import Checkpoint, identify
-from .devices import fetch
-from .draws import Draws, Leaves
-from .memory import hand_over, require_room
+from .outcome import make_result
 from .plan import Plan, arrays_of, fill, make_plan
-from .result import Result, make_result
-from .status import Code
 from .step import State, draw_start
 
 

@@ -5,18 +5,19 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._algebra.arrays import cast, is_traced
+from .._algebra.arrays import cast
+from .._errors import warn
+from .._evaluation.precision import check_precision
+from .._evaluation.traced import Evaluate, in_jax
 from .._samplers.base import Sampler
 from .._targets.inputs import as_count
 from .._targets.model import Model
 from .._targets.start import read_ensemble
 from .._targets.targets import Target
-from .status import warn
 
 # Steps are counted in 32 bits.
 _MOST_STEPS = 2**30
@@ -32,6 +33,10 @@ class Plan(eqx.Module):
     thin: Int[Any, ""]
     observe: Callable[[PyTree], PyTree] | None = None
     mesh: Mesh | None = eqx.field(static=True, default=None)  # shares the model runs of one ensemble
+
+    @property
+    def evaluate(self) -> Evaluate:
+        return in_jax(self.model, self.sampler._needs(), self.mesh)
 
     def keep(self, positions: Float[Array, "N D"]) -> list[Array]:
         """The arrays that one draw holds."""
@@ -130,19 +135,3 @@ def _check_size(sampler: Sampler, size: int, dimension: int) -> None:
             f"`{name}` has N = {size} particles in D = {dimension} dimensions, so {lost}. "
             f"Use N ≥ D + {sampler._spare_particles} = {enough}. (The layout is (N, D), one particle a row.)"
         )
-
-
-def check_precision(model: Model) -> None:
-    """Warns where rounding is a sizeable part of a standard deviation."""
-    for name, normal in (("noise", model.data), ("prior", model.prior)):
-        if normal is None or is_traced(normal):
-            continue
-        std = np.broadcast_to(normal.covariance.std, normal.mean.shape)
-        rounding = float(jnp.finfo(model.dtype).eps) * np.abs(normal.mean)
-        for i in np.flatnonzero(rounding > 0.1 * std)[:1]:
-            wider = 'Set `jax.config.update("jax_enable_x64", True)` and use float64 arrays, or subtract'
-            remedy = wider if model.dtype == np.float32 else "Subtract"
-            warn(
-                f"{np.dtype(model.dtype)} cannot resolve the {name}: entry {i} has size {normal.mean[i]:g} "
-                f"and standard deviation {std[i]:g}. {remedy} an offset."
-            )

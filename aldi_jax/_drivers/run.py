@@ -9,17 +9,19 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from .._errors import SamplingError
+from .._evaluation.devices import agree
+from .._evaluation.workers import ExecutorDown
+from .._results.result import Result
+from .._results.status import Code
 from .._samplers.base import Sampler
 from .._targets.targets import Target
 from . import health
 from .compiled import Compiled
-from .devices import agree
-from .executor import ExecutorDown, OnExecutor
+from .executor import OnExecutor
 from .job import Job
 from .plan import as_steps, count_draws
 from .progress import progress_bar
-from .result import Result
-from .status import Code, SamplingError
 from .step import State
 
 # Long enough to hide the host's share, and short enough for Ctrl-C and the progress bar.

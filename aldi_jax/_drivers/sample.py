@@ -13,14 +13,14 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
 from .._algebra.arrays import select
 from .._algebra.span import span
+from .._results.result import Result
+from .._results.status import Code
 from .._samplers.base import Sampler
+from .._storage.memory import require_room
 from .._targets.inputs import as_key_data
 from .._targets.targets import Target
-from .evaluation import in_jax
-from .memory import require_room
+from .outcome import make_result
 from .plan import Plan, arrays_of, as_steps, count_draws, fill, make_plan
-from .result import Result, make_result
-from .status import Code
 from .step import State, begin, draw_start, is_active, step
 
 
@@ -56,7 +56,7 @@ def sample(
 def checked_start(plan: Plan, key_data: UInt32[Array, " 2"], positions: Float[Array, "N D"] | None) -> State:
     """The first state, with a degenerate ensemble reported in its status."""
     positions = draw_start(plan, key_data) if positions is None else positions
-    state = begin(plan, key_data, positions, in_jax(plan))
+    state = begin(plan, key_data, positions, plan.evaluate)
     if not plan.sampler._interacting:
         return state
     # Never a batched SVD, which could run beside the model's own: see `lapack.py`.
@@ -80,8 +80,8 @@ def _sample(
     @jax.jit  # traces the model once for all the loops below
     def move(state: State) -> State:
         if plan.sampler._end_time() is None:
-            return step(plan, state, in_jax(plan))
-        return jax.lax.cond(is_active(plan, state), lambda: step(plan, state, in_jax(plan)), lambda: state)
+            return step(plan, state, plan.evaluate)
+        return jax.lax.cond(is_active(plan, state), lambda: step(plan, state, plan.evaluate), lambda: state)
 
     def skip(state: State, count: int) -> State:
         return _scan(lambda state: (move(state), None), state, count)[0] if count else state

@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 from .._algebra.arrays import dot, select
 from .._algebra.ensemble import centre
 from .._algebra.threefry import fold_in
+from .._evaluation import failures
+from .._evaluation.traced import Evaluate, Screen
+from .._results.status import Code, Status
 from .._samplers.base import Context, Particles, Proposal
-from . import failures
-from .evaluation import Evaluate, Screen
 from .plan import Plan
-from .status import Code, Status
 
 
 class Failures(NamedTuple):

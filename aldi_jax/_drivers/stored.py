@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._results.status import Status
 from .._samplers.base import Particles, Sampler
-from .checkpoint import Checkpoint, digest
+from .._storage.checkpoint import Checkpoint, digest
 from .plan import Plan
-from .status import Status
 from .step import Failures, State
 
 

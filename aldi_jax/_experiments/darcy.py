@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._algebra.noise import Noise
-from .._drivers.devices import host_lanes
 from .._drivers.progress import progress_bar
-from .._drivers.result import Result
 from .._drivers.sample import sample
-from .._drivers.status import SamplingWarning
+from .._errors import SamplingWarning
+from .._evaluation.devices import host_lanes
+from .._results.result import Result
 from .._samplers.aldi import ALDI
 from .._targets.targets import InverseProblem
 from ..problems import Darcy1D

@@ -10,19 +10,21 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._algebra.arrays import is_traced
-from .._drivers.checkpoint import Checkpoint, digest, identify
-from .._drivers.executor import ExecutorDown
-from .._drivers.memory import host_memory
-from .._drivers.plan import check_precision, require_inverse_problem
+from .._drivers.plan import require_inverse_problem
 from .._drivers.progress import progress_bar
-from .._drivers.result import Result
-from .._drivers.status import Code, SamplingError, warn
+from .._errors import SamplingError, warn
+from .._evaluation.oracle import BudgetSpent, Oracle
+from .._evaluation.precision import check_precision
+from .._evaluation.workers import ExecutorDown
+from .._results.result import Result
+from .._results.status import Code
+from .._storage.checkpoint import Checkpoint, digest, identify
+from .._storage.memory import host_memory
 from .._targets.inputs import as_choice, as_key_data, as_positive
 from .._targets.model import Model
 from .._targets.start import read_position
 from .._targets.targets import Target
 from .machine import Machine
-from .oracle import BudgetSpent, Oracle
 from .report import doubts, result_of
 from .search import NoStart
 from .storage import Storage

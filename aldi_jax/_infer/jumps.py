@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._evaluation.oracle import Oracle, Points
+from .._fit.mixture import log_student, squares
 from . import moves
 from .kernel import Kernel
-from .mixture import log_student, squares
-from .oracle import Oracle, Points
 
 # Transitions stay in the mix: jumps alone would never reach a tail that the fit misses.
 _REJECTIONS_A_PERIOD, _LONGEST_PERIOD = 0.5, 8

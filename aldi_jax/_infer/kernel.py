@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._evaluation.oracle import Oracle, Points
+from .._fit.mixture import Mixture
 from . import moves
-from .mixture import Mixture
 from .moves import Outcome
-from .oracle import Oracle, Points
 
 _QUARTER_TURN = math.pi / 2
 _LONGEST = 12 * _QUARTER_TURN

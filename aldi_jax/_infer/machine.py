@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._evaluation.oracle import Oracle, Points
+from .._fit.mixture import Mixture
 from . import modes, sampling, search, warmup
 from .kernel import ATTEMPTS
-from .mixture import Mixture
-from .oracle import Oracle, Points
 from .sampling import Sampling, Verdict
 from .search import Search
 from .warmup import Warmup

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._fit.mixture import Mixture, squares
 from .._targets.model import Model
-from .mixture import Mixture, squares
 from .search import Search, escaped, margin
 
 MOST_MODES = 8

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .mixture import Mixture, log_student, squares
-from .oracle import Oracle, Points
+from .._evaluation.oracle import Oracle, Points
+from .._fit.mixture import Mixture, log_student, squares
 
 _DIVERGENCE = 1000.0
 # Some moves take much shorter steps, or heavier tails, so that no region is out of a particle's reach.

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from .mixture import squares
-from .oracle import Oracle, Points
+from .._evaluation.oracle import Oracle, Points
+from .._fit.mixture import squares
 
 # In standard deviations. So wide a probe sees past kinks, rounding and a simulator's own noise.
 _PROBE = 0.2

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._drivers.memory import allocate, hand_over
-from .._drivers.result import Result
-from .._drivers.status import Code, Status
+from .._results.result import Result
+from .._results.status import Code, Status
+from .._storage.memory import allocate, hand_over
 from . import sampling
 from .machine import Machine
 from .modes import MOST_MODES, count_unvisited

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._drivers.diagnostics import diagnose
+from .._evaluation.oracle import Oracle, Points
+from .._fit.mixture import Mixture
+from .._results.diagnostics import diagnose
 from . import jumps
 from .kernel import Kernel, transition
-from .mixture import Mixture
-from .oracle import Oracle, Points
 from .warmup import Warmup
 
 MOST_R_HAT = 1.01

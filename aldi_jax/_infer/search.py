@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
 
+from .._evaluation.oracle import Oracle, Points
+from .._fit.mixture import Mixture, log_volume, squares
 from .._targets.model import Model
 from . import newton
-from .mixture import Mixture, log_volume, squares
-from .oracle import Oracle, Points
 
 _MOST_STEPS = 100
 _MOST_LAUNCHES = 8

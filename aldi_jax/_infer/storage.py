@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._drivers.checkpoint import Checkpoint, Saved
+from .._storage.checkpoint import Checkpoint, Saved
 from .machine import Machine, Totals
 from .sampling import Sampling
 from .search import Search

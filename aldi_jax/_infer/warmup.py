@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from . import fit, pieces
+from .._evaluation.oracle import Oracle, Points
+from .._fit import gaussian, pieces
+from .._fit.mixture import Mixture, squares
 from .kernel import Kernel, transition, tune
-from .mixture import Mixture, squares
-from .oracle import Oracle, Points
 
 _FEWEST_WINDOWS = 3
 _MOST_WINDOWS = 7
@@ -100,7 +100,7 @@ def refit(rng: np.random.Generator, oracle: Oracle, warmup: Warmup, history: Poi
     )
     if curved and warmup.window:
         proposal = pieces.refine(rng, modes, pool.positions, held_out)
-    kernel = warmup.kernel._replace(mixture=proposal, freedom=fit.tails(white))
+    kernel = warmup.kernel._replace(mixture=proposal, freedom=gaussian.tails(white))
 
     # A fit that is still far off changes as much in a short window as in a long one.
     far_off = change > 1 + 0.1 * dimension and warmup.refits < _MOST_FAR_REFITS
@@ -110,12 +110,14 @@ def refit(rng: np.random.Generator, oracle: Oracle, warmup: Warmup, history: Poi
     return Warmup(points, kernel, modes, log_mass[kept], warmup.attempt, window, warmup.refits + 1, finished)
 
 
-def _fit(oracle: Oracle, mixture: Mixture, pool: Points, labels: np.ndarray, held_out: np.ndarray) -> fit.Fit:
+def _fit(
+    oracle: Oracle, mixture: Mixture, pool: Points, labels: np.ndarray, held_out: np.ndarray
+) -> gaussian.Fit:
     white = mixture.whiten(pool.positions, labels)
     if not oracle.gradient_free:
-        return fit.from_gradients(white, mixture.white_gradient(pool.response, labels))
+        return gaussian.from_gradients(white, mixture.white_gradient(pool.response, labels))
     assert oracle.model.prior is not None
-    return fit.from_residuals(
+    return gaussian.from_residuals(
         white, np.hstack([pool.response, oracle.model.prior.whiten(pool.positions)]), held_out
     )
 

@@ -9,11 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from .._algebra.arrays import cast
-from .._drivers.evaluation import in_jax
 from .._drivers.plan import Plan, as_steps, make_plan
 from .._drivers.sample import checked_start
-from .._drivers.status import Code, Status
 from .._drivers.step import State, step
+from .._results.status import Code, Status
 from .._samplers.base import Sampler
 from .._targets.inputs import as_key_data
 from .._targets.layout import Layout
@@ -77,4 +76,4 @@ def _init(plan: Plan, key_data: Any, hidden: Any) -> EnsembleState:
 
 @eqx.filter_jit
 def _step(plan: Plan, state: State) -> EnsembleState:
-    return _wrap(plan, step(plan, state, in_jax(plan)))
+    return _wrap(plan, step(plan, state, plan.evaluate))

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._algebra.arrays import is_traced
+from .._extras import require
 from .._targets.layout import Layout
 from .._targets.model import Model, Space
 from .._targets.targets import Target, dtype_of
-from .extras import require
 
 
 def _numpyro() -> Any:

@@ -4,34 +4,13 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._algebra.ensemble import Force, centre
+from .._evaluation.particles import Needs, Particles
 from .._targets.inputs import as_positive
 from .._targets.priors import Normal
-
-
-class Needs(NamedTuple):
-    """What the driver must evaluate at each position."""
-
-    gradient: bool
-    residuals: bool = False  # kept wherever the target has them
-    # The gradient is ∇Gᵀ R⁻¹(½(G + mean G) - y), not ∇Φ. Only an inverse problem has one.
-    kalman_bucy: bool = False
-
-
-class Particles(NamedTuple):
-    """Positions with their evaluations."""
-
-    positions: Float[Array, "N D"]
-    misfit: Float[Array, " N"]  # Φ where the gradient is ∇Φ, and otherwise ½|residuals|²
-    gradient: Float[Array, "N D"] | None
-    residuals: Float[Array, "N K"] | None  # R^(-1/2) (G(u) - y)
-
-    def take(self, rows: Any) -> "Particles":
-        return jax.tree.map(lambda leaf: leaf[rows], self)
 
 
 class Context(NamedTuple):

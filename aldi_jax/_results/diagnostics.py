@@ -7,7 +7,7 @@ import scipy.fft
 import scipy.special
 from jaxtyping import Float, Int
 
-from .devices import cores, in_threads
+from .._evaluation.devices import cores, in_threads
 
 # Quantities are taken in blocks of about this many draws, which stay in the cache.
 _BLOCK = 2**17

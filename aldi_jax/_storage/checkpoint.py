@@ -15,9 +15,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._evaluation.devices import fetch, same_everywhere
 from .._targets.model import Model
 from .._targets.targets import Target
-from .devices import fetch, same_everywhere
 
 FORMAT_VERSION = 1
 _STATE = "state.npz"

@@ -1,6 +1,5 @@
 """What a run returns."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -8,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from .._algebra.arrays import is_traced, namespace
-from .plan import Plan
-from .status import Code, SamplingError, Status
-from .step import State
+from .._algebra.arrays import is_traced
+from .._errors import SamplingError
+from .arviz import to_arviz
+from .status import Code, Status
 from .summary import Summary, summarise
 
 
@@ -56,8 +55,6 @@ class Result(eqx.Module):
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x), with each particle as a chain."""
-        from .._interop.arviz import to_arviz
-
         return to_arviz(self._chains(), self._ensembles() is not None)
 
     def _ensembles(self) -> int | None:
@@ -76,22 +73,3 @@ class Result(eqx.Module):
             )
             chains[name] = leaf.reshape(int(np.prod(leaf.shape[: batch + 1])), *leaf.shape[batch + 1 :])
         return chains
-
-
-def make_result(plan: Plan, state: State, draws: PyTree, particles: PyTree, detail: str = "") -> Result:
-    xp, status, end = namespace(state), state.status, plan.sampler._end_time()
-    # The step that met a fault ran the model too.
-    rounds = (status.step + 1).astype(int)
-    if end is not None:
-        short = (status.code == Code.OK.value) & (state.time < end)
-        status = dataclasses.replace(status, code=xp.where(short, np.int32(Code.UNFINISHED), status.code))
-    return Result(
-        draws=draws,
-        particles=particles,
-        status=dataclasses.replace(status, _detail=detail),
-        time=state.time,
-        num_evaluations=rounds * plan.size,
-        num_failures=state.failures.total.astype(int),
-        _interacting=plan.sampler._interacting,
-        _observed=plan.observe is not None,
-    )

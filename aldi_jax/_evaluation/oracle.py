@@ -11,12 +11,12 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
-from .._drivers.bind import bind
-from .._drivers.devices import host_lanes, in_threads, mesh_of, over_particles, place
-from .._drivers.executor import Workers
-from .._drivers.failures import OUTLIER_RATIO
-from .._drivers.lapack import must_run_alone
 from .._targets.model import Model, differentiating
+from .bind import bind
+from .devices import host_lanes, in_threads, mesh_of, over_particles, place
+from .failures import OUTLIER_RATIO
+from .lapack import must_run_alone
+from .workers import Workers
 
 # A thread pays for itself once a call takes this long. The choice changes no result.
 _THREAD_SECONDS = 1e-3

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .extras import require
+from .._extras import require
 
 
 def to_arviz(chains: dict[str, Float[np.ndarray, "chain draw ..."]], interacting: bool) -> Any:

@@ -1,9 +1,6 @@
 """How a run ended, and the ways to say so."""
 
 import enum
-import inspect
-import os
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -12,18 +9,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._algebra.arrays import is_traced
-
-
-class SamplingWarning(UserWarning):
-    """The run goes on, but its draws may not be what you expect."""
-
-
-class SamplingError(RuntimeError):
-    """A run ended in a fault. `result` holds all that was drawn before it."""
-
-    def __init__(self, message: str, result: Any = None):
-        super().__init__(message)
-        self.result = result
 
 
 class Code(enum.IntEnum):
@@ -90,12 +75,3 @@ class Status(eqx.Module):
         if np.ndim(self.code):
             message = f"{len(faulty)} of {len(code)} repeats failed. Repeat {i}: {message}"
         return f"{message} {self._detail}".strip()
-
-
-def warn(message: str) -> None:
-    """Warns from the first frame outside this package."""
-    package = os.path.dirname(os.path.dirname(__file__))
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package + os.sep):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, SamplingWarning, stacklevel=level)

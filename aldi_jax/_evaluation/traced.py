@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from .._algebra.arrays import select
-from .._samplers.base import Particles
-from .._targets.model import differentiating
+from .._targets.model import Model, differentiating
 from .devices import over_particles
-from .plan import Plan
+from .particles import Needs, Particles
 
 # Which misfits mark a failed run.
 Screen = Callable[[Float[Array, " N"]], Bool[Array, " N"]]
@@ -21,21 +21,19 @@ def from_residuals(positions: Float[Array, "N D"], residuals: Float[Array, "N K"
     return Particles(positions, jnp.sum(residuals**2, axis=1) / 2, None, residuals)
 
 
-def in_jax(plan: Plan) -> Evaluate:
-    model, needs = plan.model, plan.sampler._needs()
-
+def in_jax(model: Model, needs: Needs, mesh: Mesh | None = None) -> Evaluate:
     def without_gradient(positions: Float[Array, "N D"], screen: Screen) -> Particles:
-        return from_residuals(positions, over_particles(model.residuals, plan.mesh)(positions))
+        return from_residuals(positions, over_particles(model.residuals, mesh)(positions))
 
     def with_gradient(positions: Float[Array, "N D"], screen: Screen) -> Particles:
         with differentiating():
-            evaluate = over_particles(jax.value_and_grad(model.potential, has_aux=True), plan.mesh)
+            evaluate = over_particles(jax.value_and_grad(model.potential, has_aux=True), mesh)
             (potential, residuals), gradient = evaluate(positions)
         return Particles(positions, potential, gradient, residuals if needs.residuals else None)
 
     def kalman_bucy(positions: Float[Array, "N D"], screen: Screen) -> Particles:
         with differentiating():
-            residuals, pull_back = jax.vjp(over_particles(model.residuals, plan.mesh), positions)
+            residuals, pull_back = jax.vjp(over_particles(model.residuals, mesh), positions)
             particles = from_residuals(positions, residuals)
             worked = ~screen(particles.misfit)
             usable = select(worked, residuals, jnp.zeros_like(residuals))
@@ -47,8 +45,8 @@ def in_jax(plan: Plan) -> Evaluate:
     return kalman_bucy if needs.kalman_bucy else with_gradient
 
 
-def given(plan: Plan, positions: Float[Array, "N D"], outputs: Float[Array, "N K"]) -> Evaluate:
+def given(model: Model, positions: Float[Array, "N D"], outputs: Float[Array, "N K"]) -> Evaluate:
     """For a model that has already run, at the `positions` that the step is about to ask for."""
-    assert plan.model.data is not None
-    particles = from_residuals(positions, plan.model.data.whiten(outputs))
+    assert model.data is not None
+    particles = from_residuals(positions, model.data.whiten(outputs))
     return lambda positions, screen: particles

@@ -1,0 +1,1 @@
+"""Positions in; values, gradients and failures out."""

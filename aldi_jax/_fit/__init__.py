@@ -1,0 +1,1 @@
+"""Approximations to a posterior. Each can whiten, draw and give its density."""
