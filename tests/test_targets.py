@@ -8,6 +8,7 @@ import pytest
 import scipy.stats
 
 import aldi_jax as aj
+from aldi_jax._evaluation.call import potential
 from aldi_jax._targets.start import read_ensemble
 
 from .problems import DATA, MATRIX, key, linear, linear_problem
@@ -57,7 +58,7 @@ def test_the_potential_is_the_negative_log_posterior(noise):
         normal = scipy.stats.multivariate_normal
         return normal.logpdf(DATA, MATRIX @ u, matrix) + normal.logpdf(u, MEAN, DENSE)
 
-    change = model.potential(POINT)[0] - model.potential(MEAN)[0]
+    change = potential(model, POINT)[0] - potential(model, MEAN)[0]
     np.testing.assert_allclose(change, log_posterior(MEAN) - log_posterior(POINT))
 
 

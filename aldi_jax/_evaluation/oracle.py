@@ -11,8 +11,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
-from .._targets.model import Model, differentiating
+from .._targets.model import Model
+from . import call
 from .bind import bind
+from .call import differentiating
 from .devices import host_lanes, in_threads, mesh_of, over_particles, place
 from .failures import OUTLIER_RATIO
 from .lapack import must_run_alone
@@ -86,10 +88,10 @@ class Oracle:
             values = self._compiled(positions)
         else:
             model = self.model
-            assert self.workers is not None and model.data is not None and model.prior is not None
-            residuals = model.data.whiten(self.workers.run(model.space.physical(positions)))
-            squares = np.sum(residuals**2, axis=1) + np.sum(model.prior.whiten(positions) ** 2, axis=1)
-            values = np.column_stack([squares / 2, residuals])
+            assert self.workers is not None
+            potential, residuals = model.score(positions, self.workers.run(model.space.physical(positions)))
+            assert residuals is not None
+            values = np.column_stack([potential, residuals])
         self.evaluations += len(positions)
         return values
 
@@ -135,10 +137,12 @@ def _evaluate(
 
     def one(position: Float[Array, " D"]) -> Float[Array, " width"]:
         if gradient_free:
-            potential, response = model.potential(position)
+            potential, response = call.potential(model, position)
         else:
             with differentiating():
-                (potential, _), response = jax.value_and_grad(model.potential, has_aux=True)(position)
+                (potential, _), response = jax.value_and_grad(
+                    functools.partial(call.potential, model), has_aux=True
+                )(position)
         assert response is not None
         return jnp.concatenate([potential[None], response])
 

@@ -1,6 +1,7 @@
 """Turning positions, or outputs computed elsewhere, into evaluated particles."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from .._algebra.arrays import select
-from .._targets.model import Model, differentiating
+from .._targets.model import Model
+from . import call
+from .call import differentiating
 from .devices import over_particles
 from .particles import Needs, Particles
 
@@ -23,17 +26,17 @@ def from_residuals(positions: Float[Array, "N D"], residuals: Float[Array, "N K"
 
 def in_jax(model: Model, needs: Needs, mesh: Mesh | None = None) -> Evaluate:
     def without_gradient(positions: Float[Array, "N D"], screen: Screen) -> Particles:
-        return from_residuals(positions, over_particles(model.residuals, mesh)(positions))
+        return from_residuals(positions, over_particles(partial(call.residuals, model), mesh)(positions))
 
     def with_gradient(positions: Float[Array, "N D"], screen: Screen) -> Particles:
         with differentiating():
-            evaluate = over_particles(jax.value_and_grad(model.potential, has_aux=True), mesh)
+            evaluate = over_particles(jax.value_and_grad(partial(call.potential, model), has_aux=True), mesh)
             (potential, residuals), gradient = evaluate(positions)
         return Particles(positions, potential, gradient, residuals if needs.residuals else None)
 
     def kalman_bucy(positions: Float[Array, "N D"], screen: Screen) -> Particles:
         with differentiating():
-            residuals, pull_back = jax.vjp(over_particles(model.residuals, mesh), positions)
+            residuals, pull_back = jax.vjp(over_particles(partial(call.residuals, model), mesh), positions)
             particles = from_residuals(positions, residuals)
             worked = ~screen(particles.misfit)
             usable = select(worked, residuals, jnp.zeros_like(residuals))

@@ -47,8 +47,16 @@ class Mixture(NamedTuple):
     ) -> Float[np.ndarray, "N D"]:
         return self._means(labels) + _times(white, self.roots, labels)
 
+    def log_stretch(
+        self, white: Float[np.ndarray, "N D"], labels: Int[np.ndarray, " N"]
+    ) -> Float[np.ndarray, " N"]:
+        return self.log_volumes[labels]
+
     def white_gradient(
-        self, gradient: Float[np.ndarray, "N D"], labels: Int[np.ndarray, " N"]
+        self,
+        gradient: Float[np.ndarray, "N D"],
+        white: Float[np.ndarray, "N D"],
+        labels: Int[np.ndarray, " N"],
     ) -> Float[np.ndarray, "N D"]:
         return _times(gradient, self.roots.swapaxes(1, 2), labels)
 

@@ -19,15 +19,15 @@ from .._evaluation.workers import ExecutorDown
 from .._results.result import Result
 from .._results.status import Code
 from .._storage.checkpoint import Checkpoint, digest, identify
-from .._storage.memory import host_memory
 from .._targets.inputs import as_choice, as_key_data, as_positive
-from .._targets.model import Model
 from .._targets.start import read_position
 from .._targets.targets import Target
+from .chains import ensemble_size
 from .machine import Machine
 from .report import doubts, result_of
 from .search import NoStart
 from .storage import Storage
+from .subspace import require_room
 
 _SAVE_SECONDS = 1.0
 
@@ -69,7 +69,6 @@ def infer(
     elif executor is not None:
         raise ValueError("An executor gives model outputs only, and no gradients. Set `gradient_free=True`.")
     check_precision(model)
-    _require_room(model, min_ess)
     budget = (
         _default_budget(min_ess)
         if max_evaluations is None
@@ -84,11 +83,12 @@ def infer(
         }
         store = Checkpoint(checkpoint, identify("infer", key_data, target, model) | settings)
         saved = store.load()
-    size = _ensemble_size(min_ess, gradient_free) if saved is None else int(saved.arrays["totals.size"])
+    size = ensemble_size(min_ess, gradient_free) if saved is None else int(saved.arrays["totals.size"])
     oracle = Oracle(model, gradient_free, executor, size, budget)
     machine = Machine(
         key_data, oracle, None if position is None else np.asarray(position, float), min_ess, size
     )
+    require_room(machine)
     storage = store and Storage(store)
     if storage is not None and saved is not None:
         storage.restore(machine, saved)
@@ -137,31 +137,11 @@ def _drive(machine: Machine, storage: Storage | None, progress: bool | None) -> 
 
 def _show(bar: Any, machine: Machine) -> None:
     """The bar fills with the ESS, as of the last check."""
-    ess = 0 if machine.verdict is None else min(machine.verdict.ess, machine.min_ess)
+    ess = min(machine.ess, machine.min_ess)
     bar.desc = f"{type(machine.phase).__name__.lower()}, {machine.oracle.evaluations:,} model runs"
     bar.miniters = 0
     bar.update(math.ceil(ess) - bar.n)
 
 
-def _ensemble_size(min_ess: float, gradient_free: bool) -> int:
-    """R-hat reaches 1.01 at about 100 effective draws a chain. Powers of two share compilations."""
-    return int(np.clip(2 ** math.floor(math.log2(min_ess / 100)), 32 if gradient_free else 64, 1024))
-
-
 def _default_budget(min_ess: float) -> int:
     return int(4_000_000 + 500 * min_ess)
-
-
-def _require_room(model: Model, min_ess: float) -> None:
-    dimension = model.dimension
-    draws, matrices = 4 * min_ess * dimension * np.dtype(model.dtype).itemsize, 50 * 8 * dimension**2
-    if draws + matrices > host_memory():
-        remedy = (
-            "Lower `min_ess`, or use `run` with `thin` and `observe`"
-            if draws > matrices
-            else "It fits dense D x D covariances; for so many unknowns use `run`, with `thin` and `observe`"
-        )
-        raise ValueError(
-            f"`infer` would need about {(draws + matrices) / 2**30:,.0f} GiB for {dimension:,} unknowns and "
-            f"`min_ess={min_ess:g}`, but this machine has {host_memory() / 2**30:,.0f} GiB. {remedy}."
-        )

@@ -38,16 +38,19 @@ def take(rng: np.random.Generator, oracle: Oracle, kernel: Kernel, start: Points
     (size, dimension), mixture, freedom = start.positions.shape, kernel.mixture, kernel.freedom
     labels = np.zeros(size, int)
     proposals, square = np.empty((count, size, dimension)), np.empty((count, size))
+    stretch = np.empty((count, size))
     for step in range(count):
         white = rng.standard_normal((size, dimension))
         white *= np.sqrt(freedom / rng.chisquare(freedom, (size, 1)))
         proposals[step], square[step] = mixture.colour(white, labels), squares(white)
+        stretch[step] = mixture.log_stretch(white, labels)
     ends = oracle(proposals.reshape(-1, dimension), near=np.tile(start.potential, count))
 
     # Each point's log(posterior / fit).
-    offers = -ends.potential.reshape(count, size) - log_student(square, freedom, dimension)
-    held = -start.potential - log_student(
-        squares(mixture.whiten(start.positions, labels)), freedom, dimension
+    offers = stretch - ends.potential.reshape(count, size) - log_student(square, freedom, dimension)
+    white = mixture.whiten(start.positions, labels)
+    held = (
+        mixture.log_stretch(white, labels) - start.potential - log_student(squares(white), freedom, dimension)
     )
     stranded = bool(max(held.max(), offers.max()) > np.median(held) + _STRANDED)
     ensembles, moved, source = [start.positions], np.empty((count, size), bool), np.full(size, -1)

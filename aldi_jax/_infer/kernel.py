@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._evaluation.oracle import Oracle, Points
-from .._fit.mixture import Mixture
+from .._fit.base import Fit
 from . import moves
 from .moves import Outcome
 
@@ -23,7 +23,7 @@ _GRADIENT_FREE_ACCEPTANCE = 0.3
 
 
 class Kernel(NamedTuple):
-    mixture: Mixture
+    mixture: Fit
     angle: float = 0.5  # of one rotation
     length: float = _QUARTER_TURN  # of a trajectory
     freedom: float = 8.0  # of the Student t proposals

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._evaluation.oracle import Oracle, Points
-from .._fit.mixture import Mixture, log_student, squares
+from .._fit.base import Fit
+from .._fit.mixture import log_student, squares
 
 _DIVERGENCE = 1000.0
 # Some moves take much shorter steps, or heavier tails, so that no region is out of a particle's reach.
@@ -33,7 +34,7 @@ def metropolis(
 
 
 def hamiltonian(
-    rng: np.random.Generator, oracle: Oracle, mixture: Mixture, start: Points, angle: float, count: int
+    rng: np.random.Generator, oracle: Oracle, mixture: Fit, start: Points, angle: float, count: int
 ) -> Outcome:
     """Split Hamiltonian Monte Carlo: exact rotations for the fitted Gaussian, and kicks for the rest."""
     size = len(start.positions)
@@ -44,9 +45,9 @@ def hamiltonian(
 
     first = white = mixture.whiten(start.positions, labels)
     momentum = rng.standard_normal(white.shape)
-    energy = start.potential + squares(momentum) / 2
+    energy = start.potential - mixture.log_stretch(white, labels) + squares(momentum) / 2
     end, error = start, np.zeros(size)
-    kick = half * (white - mixture.white_gradient(start.response, labels))
+    kick = half * (white - mixture.white_gradient(start.response, white, labels))
     stopped, diverged = np.zeros(size, bool), np.zeros(size, bool)
     for _ in range(count):
         momentum += kick
@@ -55,9 +56,12 @@ def hamiltonian(
             # A lost trajectory waits at its start, where the model is known to work.
             white[stopped], momentum[stopped] = first[stopped], 0
         end = oracle(mixture.colour(white, labels))
-        kick = half * (white - mixture.white_gradient(end.response, labels))
+        kick = half * (white - mixture.white_gradient(end.response, white, labels))
         momentum += kick
-        before, error = error, end.potential + squares(momentum) / 2 - energy
+        before, error = (
+            error,
+            end.potential - mixture.log_stretch(white, labels) + squares(momentum) / 2 - energy,
+        )
         lost = ~(error < _DIVERGENCE) & ~stopped
         if lost.any():
             # An unstable step flings the momentum. A failed run or a fill value does not: it is a wall.
@@ -79,7 +83,7 @@ def hamiltonian(
 def crank_nicolson(
     rng: np.random.Generator,
     oracle: Oracle,
-    mixture: Mixture,
+    mixture: Fit,
     start: Points,
     angle: float,
     freedom: float,
@@ -108,12 +112,12 @@ def crank_nicolson(
     new_labels[stretching] = labels[stretching]
     end = oracle(mixture.colour(moved, new_labels), near=start.potential)
 
-    def log_weight(points: Points, square: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        proposal = np.log(mixture.weights[labels]) - mixture.log_volumes[labels]
-        proposal += np.where(stretching, 0, log_student(square, freedoms, dimension))
+    def log_weight(points: Points, white: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        proposal = np.log(mixture.weights[labels]) - mixture.log_stretch(white, labels)
+        proposal += np.where(stretching, 0, log_student(squares(white), freedoms, dimension))
         return mixture.log_share(points.positions, labels) - points.potential - proposal
 
-    log_ratio = log_weight(end, squares(moved), new_labels) - log_weight(start, square, labels)
+    log_ratio = log_weight(end, moved, new_labels) - log_weight(start, white, labels)
     log_ratio += stretching * dimension * log_scale
     failed = np.isinf(end.potential)
     accepted, probability = metropolis(rng, np.where(failed, -np.inf, log_ratio))

@@ -5,10 +5,10 @@ import numpy as np
 from .._results.result import Result
 from .._results.status import Code, Status
 from .._storage.memory import allocate, hand_over
-from . import sampling
+from . import chains
 from .machine import Machine
 from .modes import MOST_MODES, count_unvisited
-from .sampling import MOST_R_HAT, Sampling
+from .sampling import Sampling
 from .search import Search
 
 
@@ -28,26 +28,14 @@ def doubts(machine: Machine) -> list[str]:
             f"It can follow {MOST_MODES} modes, and the draws miss {missed} more that matter. Break "
             "the model's symmetry, say by ordering a mixture's components, or narrow the prior."
         )
-    if isinstance(phase, Sampling) and phase.divergent:
-        found.append(
-            f"{phase.divergences} trajectories diverged, {phase.cautious_divergences} of them with very "
-            "small steps, so part of the posterior is out of reach, as in the neck of a funnel. "
-            "Reparameterise the model; for a hierarchy, use the non-centred form."
-        )
-    if isinstance(phase, Sampling) and phase.stuck:
-        found.append(
-            f"{phase.stuck} particles were stuck for a quarter of the run or more. Reparameterise the model."
-        )
+    if isinstance(phase, Sampling):
+        found += chains.doubts(phase)
     if not machine.ended:
         reached = "before the warm-up ended"
         if isinstance(phase, Sampling) and machine.log:
-            ess, r_hat = sampling.judge(machine.log)
-            if not found and sampling.Verdict(ess, r_hat).shortfall(machine.min_ess) <= 1:
-                return []
-            reached = (
-                f"with the worst ESS at {ess:.0f} of {machine.min_ess:.0f}, "
-                f"and R-hat at {r_hat:.3f} against {MOST_R_HAT}"
-            )
+            reached = chains.shortcoming(machine)
+            if not reached:
+                return found
         found.append(
             f"The budget of {machine.oracle.budget:,} model runs was spent {reached}. "
             "Raise `max_evaluations`. If R-hat stays high, the density may be improper, have modes that "
@@ -64,11 +52,7 @@ def result_of(machine: Machine, code: Code, detail: str) -> Result:
     rows = machine.log if isinstance(phase, Sampling) and machine.log else [phase.points.positions]
     hidden = np.stack(rows, out=allocate((len(rows), *rows[0].shape), model.dtype), casting="same_kind")
     if isinstance(phase, Sampling) and phase.steps:
-        notes = {
-            "acceptance": phase.accepted / (phase.steps * machine.totals.size),
-            "divergences": phase.divergences,
-            "stuck particles": phase.stuck,
-        }
+        notes = chains.notes(machine, phase)
     status = Status(
         np.array(code, np.int32), np.array(machine.totals.steps), np.array(0), np.array(0.0), detail
     )

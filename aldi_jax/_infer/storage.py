@@ -1,17 +1,13 @@
 """The machine of `infer` in a checkpoint."""
 
-import typing
-from typing import Any
-
 import numpy as np
 
 from .._storage.checkpoint import Checkpoint, Saved
-from .machine import Machine, Totals
-from .sampling import Sampling
-from .search import Search
-from .warmup import Warmup
+from .._storage.tuples import build, flatten
+from .machine import STEPS, Machine
+from .run import Totals
 
-_PHASES = {"search": Search, "warmup": Warmup, "sampling": Sampling}
+_PHASES = {kind.__name__.lower(): kind for kind in STEPS}
 
 
 class Storage:
@@ -25,8 +21,8 @@ class Storage:
         try:
             name = str(arrays["phase"])
             machine.phase, machine.totals = (
-                _build(_PHASES[name], name, arrays),
-                _build(Totals, "totals", arrays),
+                build(_PHASES[name], name, arrays),
+                build(Totals, "totals", arrays),
             )
             oracle.evaluations, oracle.failures = int(arrays["evaluations"]), int(arrays["failures"])
             machine.log = list(saved.draws.view(str(arrays["log_type"])).reshape(arrays["log_shape"]))
@@ -38,7 +34,7 @@ class Storage:
         if machine.phase is None:
             return
         name, log = type(machine.phase).__name__.lower(), machine.log
-        arrays = _flatten(machine.phase, name) | _flatten(machine.totals, "totals")
+        arrays = flatten(machine.phase, name) | flatten(machine.totals, "totals")
         arrays |= {
             "phase": name,
             "evaluations": machine.oracle.evaluations,
@@ -50,20 +46,3 @@ class Storage:
         rows = log[0 if replaced else self._rows :]
         self._checkpoint.save(arrays, b"".join(row.tobytes() for row in rows), new_log=replaced)
         self._log, self._rows = log, len(log)
-
-
-def _flatten(value: Any, name: str) -> dict[str, Any]:
-    if not hasattr(value, "_fields"):
-        return {name: value}
-    parts = (_flatten(part, f"{name}.{field}") for field, part in value._asdict().items())
-    return {path: array for part in parts for path, array in part.items()}
-
-
-def _build(kind: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
-    """A named tuple, nested or not, from arrays keyed by path."""
-    if kind in (int, float, bool):
-        return kind(arrays[name])
-    if not hasattr(kind, "_fields"):
-        return arrays[name]
-    fields = typing.get_type_hints(kind)
-    return kind(*(_build(fields[field], f"{name}.{field}", arrays) for field in kind._fields))

@@ -115,7 +115,7 @@ def _fit(
 ) -> gaussian.Fit:
     white = mixture.whiten(pool.positions, labels)
     if not oracle.gradient_free:
-        return gaussian.from_gradients(white, mixture.white_gradient(pool.response, labels))
+        return gaussian.from_gradients(white, mixture.white_gradient(pool.response, white, labels))
     assert oracle.model.prior is not None
     return gaussian.from_residuals(
         white, np.hstack([pool.response, oracle.model.prior.whiten(pool.positions)]), held_out

@@ -101,7 +101,7 @@ class _ProgramModel(Model):
         # A draw from a vague prior can round onto the edge of its support.
         return jnp.where(jnp.isfinite(flat), flat, jax.random.uniform(key, flat.shape, flat.dtype, -2, 2))
 
-    def _argument(self, hidden: Float[Array, " D"]) -> PyTree:
+    def argument(self, hidden: Float[Array, " D"]) -> PyTree:
         return self.space.layout.unflatten(hidden)
 
 

@@ -1,31 +1,19 @@
 """A target as the samplers and drivers see it: functions of flat, unconstrained vectors."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .bounds import Bounds
-from .inputs import as_tree
+from .inputs import as_floats, as_tree
 from .layout import Layout
 from .priors import Normal
-
-_UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
-_BLACK_BOX = (
-    "For ordinary Python or an external program, make it the `forward` of an `InverseProblem`, "
-    "set `gradient_free=True`, and pass `executor=` to `run` or `infer`, or use `AskTell`."
-)
 
 
 class Space(eqx.Module):
@@ -33,6 +21,11 @@ class Space(eqx.Module):
 
     layout: Layout = eqx.field(static=True)
     bounds: Bounds | None = None
+
+    @property
+    def circles(self) -> Int[np.ndarray, "P 2"]:
+        """For each periodic parameter, the two standard normal hidden coordinates whose angle it is."""
+        return np.empty((0, 2), int)
 
     def physical(self, hidden: Float[Any, "*batch D"]) -> Float[Any, "*batch D"]:
         return hidden if self.bounds is None else self.bounds.constrain(hidden)
@@ -67,32 +60,45 @@ class Model(eqx.Module):
         assert self.prior is not None
         return self.prior.colour(jax.random.normal(key, (size, self.dimension), self.dtype))
 
-    def outputs(self, hidden: Float[Array, " D"]) -> Float[Array, " K"]:
-        return self.flatten_output(self._call(hidden)).astype(self.dtype)
+    @property
+    def least_squares(self) -> bool:
+        """Whether Φ is half the sum of the squared residuals and the squared white prior coordinates."""
+        return self.data is not None
 
-    def residuals(self, hidden: Float[Array, " D"]) -> Float[Array, " K"]:
-        """R^(-1/2) (G(u) - y)."""
-        assert self.data is not None
-        return self.data.whiten(self.outputs(hidden))
+    @property
+    def width(self) -> int:
+        """K, the size of one flat output."""
+        return 1 if self.output is None else self.output.size
 
-    def potential(self, hidden: Float[Array, " D"]) -> tuple[Float[Array, ""], Float[Array, " K"] | None]:
-        """Φ, and the residuals if there are any."""
-        if self.prior is not None:
-            residuals = self.residuals(hidden)
-            return (jnp.sum(residuals**2) + jnp.sum(self.prior.whiten(hidden) ** 2)) / 2, residuals
-        value = self._call(hidden)
-        if not eqx.is_array_like(value) or np.ndim(value):
-            found = (
-                f"has shape {np.shape(value)}" if eqx.is_array_like(value) else f"is {type(value).__name__}"
-            )
-            raise ValueError(
-                f"The log density must be a scalar, of shape (), but for a position of shape "
-                f"{self.space.layout} it {found}. Sum its terms."
-            )
-        return -jnp.asarray(value, self.dtype), None
+    @property
+    def log_constant(self) -> float:
+        """The log evidence is this plus the log of the integral of exp(-Φ). NaN where there is none."""
+        if self.prior is None or self.data is None:
+            return math.nan
+        return self.prior.log_constant + self.data.log_constant
+
+    def score(
+        self, hidden: Float[Any, "*batch D"], outputs: Float[Any, "*batch K"]
+    ) -> tuple[Float[Any, " *batch"], Float[Any, "*batch K"] | None]:
+        """Φ, and the residuals R^(-1/2) (G(u) - y) if `least_squares`. In NumPy for NumPy arrays."""
+        if self.prior is None or self.data is None:
+            return -outputs[..., 0], None
+        residuals = self.data.whiten(outputs)
+        return ((residuals**2).sum(axis=-1) + (self.prior.whiten(hidden) ** 2).sum(axis=-1)) / 2, residuals
 
     def flatten_output(self, output: PyTree) -> Float[Any, " K"]:
-        assert self.output is not None
+        if self.output is None:
+            if not eqx.is_array_like(output) or np.ndim(output):
+                found = (
+                    f"has shape {np.shape(output)}"
+                    if eqx.is_array_like(output)
+                    else f"is {type(output).__name__}"
+                )
+                raise ValueError(
+                    f"The log density must be a scalar, of shape (), but for a position of shape "
+                    f"{self.space.layout} it {found}. Sum its terms."
+                )
+            return as_floats(output, "The log density").reshape(1)
         output = as_tree(
             list(output) if self.output.is_array and type(output) is tuple else output, "forward(u)"
         )
@@ -111,40 +117,5 @@ class Model(eqx.Module):
         """All that a compiled step needs when the model runs elsewhere."""
         return dataclasses.replace(self, function=None)
 
-    def _call(self, hidden: Float[Array, " D"]) -> Any:
-        if self.function is None:
-            raise ValueError(
-                "`forward` is None, which suits only `AskTell`. Give the problem a forward model."
-            )
-        try:
-            return self.function(self._argument(hidden))
-        except Exception as error:
-            untraceable = any(isinstance(link, _UNTRACEABLE) for link in (error, error.__cause__))
-            if untraceable or "immutable" in str(error):
-                raise TypeError(
-                    f"JAX cannot trace the model ({type(error).__name__}). Write it with `jax.numpy`. "
-                    + _BLACK_BOX
-                ) from error
-            if isinstance(error, TypeError | ValueError | IndexError):
-                kind = TypeError if isinstance(error, TypeError) and "shape" not in str(error) else ValueError
-                raise kind(
-                    f"The model raised for one position of shape {self.space.layout}: {error}\n"
-                    "Is that the shape it expects? An ensemble has layout (N, D), one particle a row."
-                ) from error
-            raise
-
-    def _argument(self, hidden: Float[Array, " D"]) -> PyTree:
+    def argument(self, hidden: Float[Array, " D"]) -> PyTree:
         return self.space.position(hidden)
-
-
-@contextlib.contextmanager
-def differentiating() -> Iterator[None]:
-    """Explains JAX's refusals to differentiate a model that it can trace."""
-    try:
-        yield
-    except (ValueError, TypeError, NotImplementedError) as error:
-        if not any(word in str(error) for word in ("JVP", "ifferentiat", "jvp")):
-            raise
-        raise TypeError(
-            f"JAX cannot differentiate the model: {error}\nUse an `InverseProblem` with `gradient_free=True`."
-        ) from error

@@ -22,6 +22,13 @@ class Normal(eqx.Module):
     mean: Float[Any, " D"]
     covariance: Covariance
 
+    @property
+    def log_constant(self) -> float:
+        """The log density at the mean."""
+        root, size = np.asarray(self.covariance.root, float), len(self.mean)
+        log_volume = np.linalg.slogdet(root)[1] if root.ndim == 2 else np.log(root).mean() * size
+        return float(-log_volume - size / 2 * math.log(2 * math.pi))
+
     def whiten(self, rows: Float[Any, "*batch D"]) -> Float[Any, "*batch D"]:
         return self.covariance.whiten(rows - spread_over(self.mean, rows))
 

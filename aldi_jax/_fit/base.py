@@ -1,0 +1,42 @@
+"""What a move may ask of a fit."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from jaxtyping import Float, Int
+
+
+class Fit(Protocol):
+    """One or more components, each a bijection from white coordinates z to positions u.
+
+    A fit is a named tuple of arrays, so that it is a pytree and a checkpoint can hold it. Its class and field
+    names are part of that format. `labels` gives each row's component.
+    """
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def weights(self) -> Float[Any, " G"]: ...
+
+    def whiten(self, positions: Float[Any, "N D"], labels: Int[Any, " N"]) -> Float[Any, "N D"]: ...
+
+    def colour(self, white: Float[Any, "N D"], labels: Int[Any, " N"]) -> Float[Any, "N D"]: ...
+
+    def log_stretch(self, white: Float[Any, "N D"], labels: Int[Any, " N"]) -> Float[Any, " N"]:
+        """log |det du/dz|."""
+        ...
+
+    def white_gradient(
+        self, gradient: Float[Any, "N D"], white: Float[Any, "N D"], labels: Int[Any, " N"]
+    ) -> Float[Any, "N D"]:
+        """The gradient in z of Φ(u(z)) - log |det du/dz|, given ∇Φ."""
+        ...
+
+    def log_share(self, positions: Float[Any, "N D"], labels: Int[Any, " N"]) -> Any:
+        """The log probability of each label, given its position. Zero for a single component."""
+        ...
+
+    def draw_labels(
+        self, rng: np.random.Generator, positions: Float[np.ndarray, "N D"]
+    ) -> Int[np.ndarray, " N"]: ...

@@ -1,0 +1,111 @@
+"""The course of the Markov chains: warm up, sample, check, and try again where they mix badly."""
+
+import math
+
+import numpy as np
+
+from .._evaluation.oracle import Points
+from . import sampling, warmup
+from .kernel import ATTEMPTS
+from .run import Run
+from .sampling import MOST_R_HAT, Sampling
+from .warmup import Warmup
+
+
+def warm_up(rng: np.random.Generator, run: Run, phase: Warmup) -> Warmup | Sampling:
+    if len(run.log) < warmup.window_length(phase, run.oracle.gradient_free):
+        phase, time = warmup.advance(rng, run.oracle, phase, len(run.log))
+        run.log.append(np.column_stack(phase.points))
+        run.add_time(time)
+        return phase
+    rows, dimension = np.stack(run.log), run.oracle.model.dimension
+    history = Points(rows[..., :dimension], rows[..., dimension], rows[..., dimension + 1 :])
+    run.log = []
+    if phase.finished:
+        return sampling.begin(phase, run.min_ess, run.oracle.gradient_free)
+    return warmup.refit(rng, run.oracle, phase, history)
+
+
+def sample(rng: np.random.Generator, run: Run, phase: Sampling) -> Sampling:
+    after, ensembles, time = sampling.advance(rng, run.oracle, phase)
+    run.add_time(time)
+    for step, positions in enumerate(ensembles, phase.steps + 1):
+        if step % phase.thin == 0:
+            run.log.append(positions.astype(run.oracle.model.dtype, copy=False))
+    return after
+
+
+def check(run: Run, phase: Sampling) -> Warmup | Sampling:
+    kept = len(run.log)
+    verdict = sampling.judge(run.log)
+    run.ess = verdict.ess
+    shortfall = verdict.shortfall(run.min_ess)
+    if shortfall <= 1 and not phase.stuck and not phase.divergent:
+        run.ended = True
+        return phase
+    # Chains that still disagree after this long have a poor kernel: a new warm-up beats waiting.
+    patience = 200 * 3**phase.attempt * (5 if run.oracle.gradient_free else 1)
+    sluggish = shortfall > 3 and verdict.ess < 0.05 * phase.steps * run.totals.size
+    slow = phase.steps >= patience and (phase.stuck or sluggish)
+    if (slow or phase.divergent) and phase.attempt + 1 < ATTEMPTS:
+        run.log, run.ess = [], 0.0
+        return Warmup(phase.points, phase.kernel, phase.modes, phase.log_mass, phase.attempt + 1)
+    if phase.divergent:
+        run.ended = True
+    else:
+        next_check = math.ceil(kept * np.clip(1.05 * shortfall, 1.5 if phase.stuck else 1.1, 3))
+        # Draws far closer than their autocorrelation time only fill memory.
+        if kept > 1000 and verdict.ess < kept * run.totals.size / 10:
+            run.log, phase, next_check = (
+                run.log[1::2],
+                phase._replace(thin=2 * phase.thin),
+                next_check // 2,
+            )
+        phase = phase._replace(next_check=next_check)
+    return phase
+
+
+def is_due(run: Run, phase: Sampling) -> bool:
+    """Whether the next thing to do is a check."""
+    return len(run.log) >= phase.next_check
+
+
+def doubts(phase: Sampling) -> list[str]:
+    """Each reason not to vouch for the chains, however long they are, with its remedy."""
+    found = []
+    if phase.divergent:
+        found.append(
+            f"{phase.divergences} trajectories diverged, {phase.cautious_divergences} of them with very "
+            "small steps, so part of the posterior is out of reach, as in the neck of a funnel. "
+            "Reparameterise the model; for a hierarchy, use the non-centred form."
+        )
+    if phase.stuck:
+        found.append(
+            f"{phase.stuck} particles were stuck for a quarter of the run or more. Reparameterise the model."
+        )
+    return found
+
+
+def shortcoming(run: Run) -> str:
+    """What chains that were cut short still lack. Empty if they happen to be long enough."""
+    verdict = sampling.judge(run.log)
+    if verdict.shortfall(run.min_ess) <= 1:
+        return ""
+    return (
+        f"with the worst ESS at {verdict.ess:.0f} of {run.min_ess:.0f}, "
+        f"and R-hat at {verdict.r_hat:.3f} against {MOST_R_HAT}"
+    )
+
+
+def notes(run: Run, phase: Sampling) -> dict[str, float]:
+    """For the summary's last line."""
+    return {
+        "acceptance": phase.accepted / (phase.steps * run.totals.size),
+        "divergences": phase.divergences,
+        "stuck particles": phase.stuck,
+    }
+
+
+def ensemble_size(min_ess: float, gradient_free: bool) -> int:
+    """R-hat reaches 1.01 at about 100 effective draws a chain. Powers of two share compilations."""
+    return int(np.clip(2 ** math.floor(math.log2(min_ess / 100)), 32 if gradient_free else 64, 1024))
