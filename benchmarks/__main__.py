@@ -1,18 +1,23 @@
 import argparse
 import importlib
+import pathlib
 
 import jax
 
 from .report import machine
 
-NAMES = ("speed", "peers", "darcy2d", "methods", "scaling", "workers", "gradients")
+NAMES = sorted(
+    path.stem
+    for path in pathlib.Path(__file__).parent.glob("[a-z]*.py")
+    if "\ndef main(" in path.read_text("utf-8")
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks", description="docs/benchmarks.md explains each."
     )
     parser.add_argument("name", nargs="?", default="speed", choices=NAMES)
-    parser.add_argument("only", nargs="*", help="for `peers`, the problems and methods to run (default: all)")
+    parser.add_argument("only", nargs="*", help="the problems and methods to run, where it has several")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(machine(), end="\n\n", flush=True)
