@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from .._algebra.arrays import is_traced
+from .._algebra.arrays import is_traced, namespace
 from .._errors import SamplingError
 from .arviz import to_arviz
 from .status import Code, Status
@@ -29,6 +29,8 @@ class Result(eqx.Module):
     num_evaluations: Int[Any, "*repeats"]
     num_failures: Int[Any, "*repeats"]
     _notes: dict[str, Any] = eqx.field(default_factory=dict)
+    # None, not NaN, where there is no estimate, so that equal results have equal leaves.
+    _evidence: Float[Any, "*repeats 2"] | None = None
     _interacting: bool = eqx.field(static=True, default=True)
     _observed: bool = eqx.field(static=True, default=False)
 
@@ -36,6 +38,16 @@ class Result(eqx.Module):
     def ok(self) -> Bool[Any, "*repeats"]:
         """Whether the run ended without a fault, and for `infer` also converged."""
         return self.status.code == Code.OK.value
+
+    @property
+    def log_evidence(self) -> Float[Any, "*repeats"]:
+        """The log marginal likelihood, from `infer` on a target with a prior. NaN if there is none."""
+        return self._evidence_or_nan()[..., 0]
+
+    @property
+    def log_evidence_error(self) -> Float[Any, "*repeats"]:
+        """The standard error of `log_evidence`."""
+        return self._evidence_or_nan()[..., 1]
 
     def check(self) -> "Result":
         """Raises `SamplingError`, with the cause and a remedy, unless `ok`. Returns the result."""
@@ -56,6 +68,11 @@ class Result(eqx.Module):
     def to_arviz(self) -> Any:
         """The draws as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x), with each particle as a chain."""
         return to_arviz(self._chains(), self._ensembles() is not None)
+
+    def _evidence_or_nan(self) -> Float[Any, "*repeats 2"]:
+        if self._evidence is not None:
+            return self._evidence
+        return namespace(self.time).full((*np.shape(self.time), 2), np.nan, self.time.dtype)
 
     def _ensembles(self) -> int | None:
         """How many interacting ensembles the chains form, or None if they are independent."""
