@@ -6,23 +6,18 @@ and whose variance is a smooth integral, and which holds the uniform distributio
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
-import scipy.special
 from jaxtyping import Bool, Float
 
 from .._algebra.arrays import is_traced, namespace, spread_over
+from .links import Link, keep_inside, require_inside, special
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 _ITERATIONS = 11
 
 
-def _special(*values: Any) -> Any:
-    return jax.scipy.special if is_traced(*values) else scipy.special
-
-
-class Bounds(eqx.Module):
+class Bounds(Link):
     """Each coordinate is `anchor + scale * link(hidden)`, so no infinity enters the arithmetic."""
 
     anchor: Float[Any, " D"]
@@ -42,39 +37,20 @@ class Bounds(eqx.Module):
 
     def constrain(self, hidden: Float[Any, "*batch D"]) -> Float[Any, "*batch D"]:
         xp = namespace(self, hidden)
-        own = jax.tree.map(lambda row: spread_over(row, hidden), self)
+        own = self.against(hidden)
         with np.errstate(over="ignore"):
             linked = xp.where(own.one_sided, xp.exp(xp.where(own.one_sided, hidden, 0)), hidden)
-        linked = xp.where(own.two_sided, _special(self, hidden).ndtr(hidden), linked)
-        # Rounding must not put a value on a bound, where the model may be singular.
-        limits = np.finfo(hidden.dtype)
-
-        def margin(bound: Any) -> Any:
-            return xp.abs(xp.where(xp.isfinite(bound), bound, 0)) * float(limits.eps) + float(limits.tiny)
-
-        physical = own.anchor + own.scale * linked
-        return xp.clip(physical, own.lower + margin(own.lower), own.upper - margin(own.upper))
+        linked = xp.where(own.two_sided, special(self, hidden).ndtr(hidden), linked)
+        return keep_inside(own.anchor + own.scale * linked, own.lower, own.upper)
 
     def unconstrain(self, physical: Float[Any, "*batch D"], name: str) -> Float[Any, "*batch D"]:
         xp = namespace(self, physical)
-        own = jax.tree.map(lambda row: spread_over(row, physical), self)
-        self.require_inside(physical, name)
+        own = self.against(physical)
+        require_inside(physical, self.lower, self.upper, name)
         linked = (physical - own.anchor) / own.scale
         hidden = xp.where(own.one_sided, xp.log(xp.where(own.one_sided, linked, 1)), linked)
         share = xp.where(own.two_sided, xp.minimum(linked, 1 - float(np.finfo(linked.dtype).epsneg)), 0.5)
-        return xp.where(own.two_sided, _special(self, physical).ndtri(share), hidden)
-
-    def require_inside(self, physical: Float[Any, "*batch D"], name: str) -> None:
-        if is_traced(self, physical):
-            return
-        outside = (physical <= self.lower) | (physical >= self.upper)
-        if outside.any():
-            index = tuple(np.argwhere(outside)[0])
-            raise ValueError(
-                f"`{name}` must lie strictly inside the bounds, but coordinate {index[-1]} is "
-                f"{physical[index]:g}, and its bounds are "
-                f"{self.lower[index[-1]]:g} and {self.upper[index[-1]]:g}."
-            )
+        return xp.where(own.two_sided, special(self, physical).ndtri(share), hidden)
 
     def hidden_moments(
         self, mean: Float[Any, " D"], std: Float[Any, " D"]
@@ -103,7 +79,7 @@ def _probit_moments(
     and the variance is the integral of exp(-a²/(1 + sin t)) / 2π from 0 to θ.
     """
     xp = namespace(mean, std)
-    level = _special(mean, std).ndtri(mean)
+    level = special(mean, std).ndtri(mean)
     nodes, weights = (xp.asarray(row[:, None] / 2, level.dtype) for row in (_NODES + 1, _WEIGHTS))
 
     def integrand(angle: Any) -> Any:

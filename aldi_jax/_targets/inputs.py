@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._algebra.arrays import is_traced, namespace
+from .names import is_labelled, numbers_of
 
 
 def as_floats(value: Any, name: str) -> Any:
@@ -16,6 +17,7 @@ def as_floats(value: Any, name: str) -> Any:
     if np.ma.is_masked(value):
         raise ValueError(f"`{name}` has masked entries, whose hidden values would be used. Leave them out.")
     try:
+        value = numbers_of(value) if is_labelled(value) else value
         array = namespace(value).asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"`{name}` is not a rectangular array of numbers: {error}") from None
@@ -86,12 +88,16 @@ def as_choice(value: Any, name: str, choices: tuple[Any, ...]) -> Any:
 
 
 def as_key_data(key: Any) -> Any:
-    """The two words of a threefry key, from a typed or an old-style key."""
+    """The two words of a threefry key, from a typed or an old-style key of any generator."""
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         if key.shape == ():
             words = jax.random.key_data(key)
             return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
     elif eqx.is_array(key) and key.dtype == np.uint32 and key.shape == (2,):
         return key
+    elif eqx.is_array(key) and key.dtype == np.uint32 and key.shape == (4,):
+        # An old-style key does not say which generator it is for, and only the two rbg ones have four words.
+        default = jax.config.jax_default_prng_impl  # pyright: ignore
+        return as_key_data(jax.random.wrap_key_data(key, impl=default if "rbg" in default else "rbg"))
     found = f"an array of shape {key.shape}" if eqx.is_array(key) else repr(key)
     raise TypeError(f"`key` must be one JAX key, such as `jax.random.key(0)`, but is {found}.")

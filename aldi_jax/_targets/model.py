@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .bounds import Bounds
 from .inputs import as_floats, as_tree
 from .layout import Layout
+from .links import Link
 from .priors import Normal
 
 
@@ -20,26 +20,36 @@ class Space(eqx.Module):
     """Between flat hidden vectors and the positions that users see."""
 
     layout: Layout = eqx.field(static=True)
-    bounds: Bounds | None = None
+    link: Link | None = None
+    # Of the user's code as last traced. It keys every compiled program.
+    version: str = eqx.field(static=True, default="", kw_only=True)
+    labels: str = eqx.field(static=True, default="", kw_only=True)  # dimensions and coordinates, as JSON
 
     @property
-    def circles(self) -> Int[np.ndarray, "P 2"]:
-        """For each periodic parameter, the two standard normal hidden coordinates whose angle it is."""
-        return np.empty((0, 2), int)
+    def owners(self) -> Int[np.ndarray, " D"]:
+        """For each hidden coordinate, the entry of the flat physical vector that it moves."""
+        return np.arange(self.layout.size) if self.link is None else self.link.owners(self.layout.size)
 
-    def physical(self, hidden: Float[Any, "*batch D"]) -> Float[Any, "*batch D"]:
-        return hidden if self.bounds is None else self.bounds.constrain(hidden)
+    @property
+    def circles(self) -> Int[np.ndarray, "C 2"]:
+        """For each periodic parameter, the two standard normal hidden coordinates whose angle it is."""
+        return np.flatnonzero(np.diff(self.owners) == 0)[:, None] + np.arange(2)
+
+    def physical(self, hidden: Float[Any, "*batch D"]) -> Float[Any, "*batch P"]:
+        return hidden if self.link is None else self.link.constrain(hidden)
 
     def position(self, hidden: Float[Any, "*batch D"]) -> PyTree:
         return self.layout.unflatten(self.physical(hidden))
 
     def hidden(self, position: PyTree, leading: int, name: str) -> Float[Any, "*batch D"]:
         flat = self.layout.flatten(position, leading)
-        return flat if self.bounds is None else self.bounds.unconstrain(flat, name)
+        return flat if self.link is None else self.link.unconstrain(flat, name)
 
 
 class Model(eqx.Module):
-    """With `data`, `function` is a forward model. Without, it is a log density."""
+    """With `output`, `function` is a forward model. Without, it is a log-likelihood if there is a `prior`,
+    and otherwise a log density.
+    """
 
     function: Callable[..., Any] | None
     space: Space
@@ -50,7 +60,7 @@ class Model(eqx.Module):
 
     @property
     def dimension(self) -> int:
-        return self.space.layout.size
+        return self.space.layout.size if self.prior is None else self.prior.mean.shape[-1]
 
     @property
     def has_prior(self) -> bool:
@@ -73,21 +83,25 @@ class Model(eqx.Module):
     @property
     def log_constant(self) -> float:
         """The log evidence is this plus the log of the integral of exp(-Φ). NaN where there is none."""
-        if self.prior is None or self.data is None:
+        if self.prior is None:
             return math.nan
-        return self.prior.log_constant + self.data.log_constant
+        return self.prior.log_constant + (0.0 if self.data is None else self.data.log_constant)
 
     def score(
         self, hidden: Float[Any, "*batch D"], outputs: Float[Any, "*batch K"]
     ) -> tuple[Float[Any, " *batch"], Float[Any, "*batch K"] | None]:
         """Φ, and the residuals R^(-1/2) (G(u) - y) if `least_squares`. In NumPy for NumPy arrays."""
-        if self.prior is None or self.data is None:
+        if self.prior is None:
             return -outputs[..., 0], None
+        distance = (self.prior.whiten(hidden) ** 2).sum(axis=-1)
+        if self.data is None:
+            return distance / 2 - outputs[..., 0], None
         residuals = self.data.whiten(outputs)
-        return ((residuals**2).sum(axis=-1) + (self.prior.whiten(hidden) ** 2).sum(axis=-1)) / 2, residuals
+        return ((residuals**2).sum(axis=-1) + distance) / 2, residuals
 
     def flatten_output(self, output: PyTree) -> Float[Any, " K"]:
         if self.output is None:
+            name = "The log density" if self.prior is None else "The log-likelihood"
             if not eqx.is_array_like(output) or np.ndim(output):
                 found = (
                     f"has shape {np.shape(output)}"
@@ -95,10 +109,10 @@ class Model(eqx.Module):
                     else f"is {type(output).__name__}"
                 )
                 raise ValueError(
-                    f"The log density must be a scalar, of shape (), but for a position of shape "
+                    f"{name} must be a scalar, of shape (), but for a position of shape "
                     f"{self.space.layout} it {found}. Sum its terms."
                 )
-            return as_floats(output, "The log density").reshape(1)
+            return as_floats(output, name).reshape(1)
         output = as_tree(
             list(output) if self.output.is_array and type(output) is tuple else output, "forward(u)"
         )

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,7 +13,9 @@ from .._algebra.arrays import is_traced, namespace, spread_over
 from .bounds import Bounds
 from .covariance import Covariance, Form, factorise, require_size
 from .inputs import as_tree, require_finite
-from .layout import Layout
+from .layout import Layout, dtype_of
+from .links import Link, require_inside
+from .names import Axes, Names, is_labelled, order
 
 
 class Normal(eqx.Module):
@@ -21,6 +23,10 @@ class Normal(eqx.Module):
 
     mean: Float[Any, " D"]
     covariance: Covariance
+
+    @staticmethod
+    def standard(size: int) -> "Normal":
+        return Normal(np.zeros(size), Covariance(np.ones(()), np.ones(())))
 
     @property
     def log_constant(self) -> float:
@@ -37,38 +43,119 @@ class Normal(eqx.Module):
 
 
 class Prior(eqx.Module):
-    mean: eqx.AbstractVar[PyTree]
+    # Whether the hidden Gaussian is the standard one.
+    _white: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _flatten(self, layout: Layout) -> tuple[Normal, Bounds | None]:
+    def _flatten(self, layout: Layout) -> tuple[Normal, Link | None]:
         """The hidden Gaussian, and its map to physical values."""
 
+    @abc.abstractmethod
     def _layout(self) -> Layout:
-        """The layout of a position. A scalar mean takes its length from the other arguments."""
-        layout = Layout.of(self.mean)
+        """The layout of a position."""
+
+    @abc.abstractmethod
+    def _dtype(self) -> Any: ...
+
+    @abc.abstractmethod
+    def _arrange(self, position: PyTree, name: str) -> PyTree:
+        """A user's position or ensemble as arrays, matched by name."""
+
+    def _arranged_dtype(self, position: PyTree) -> Any:
+        return dtype_of(position)
+
+    def _for(self, layout: Layout) -> "Prior":
+        """This prior with its entries in the order of `layout`."""
+        return self
+
+    def _identity(self) -> PyTree:
+        """The strings and arrays that a checkpoint must find unchanged."""
+        return type(self).__name__.lower(), self
+
+    def _labels(self) -> list[str]:
+        return []
+
+
+class Elementwise(Prior):
+    """A prior whose arguments are scalars, or hold a value for each entry of a position."""
+
+    _names: eqx.AbstractVar[Names]
+
+    @property
+    @abc.abstractmethod
+    def _template(self) -> PyTree:
+        """The argument that is shaped like a position."""
+
+    def _layout(self) -> Layout:
+        """A scalar template takes its length from the other arguments."""
+        layout = Layout.of(self._template)
         if layout.is_array and layout.shapes == ((),):
             lengths = [len(leaf) for leaf in jax.tree.leaves(self) if np.ndim(leaf)]
             return Layout.of(np.empty(lengths[:1]))
         return layout
 
+    def _dtype(self) -> Any:
+        return dtype_of(self._template)
+
+    def _labels(self) -> list[str]:
+        return self._names.identity()
+
+    def _check(self, *arguments: str) -> None:
+        layout = self._layout()
+        self._flatten(layout)
+        for field in arguments:
+            if eqx.is_array(value := getattr(self, field)):
+                self._names.warn_if_ambiguous(value, layout, getattr(self, "_form", field))
+
+    def _arrange(self, position: PyTree, name: str) -> PyTree:
+        own = self._layout()
+        if not (own.is_array and isinstance(position, dict)):
+            return as_tree(self._names.match(position, name), name)
+        # A flat prior serves a dict of its size, which the model then gets.
+        tree = as_tree(position, name)
+        if not self._entry_labels():
+            for leading in range(3):
+                if (layout := Layout.of(tree, leading)).size == own.size:
+                    flat = [leaf for leaf in jax.tree.leaves(self) if np.ndim(leaf)]
+                    any(Names(position).warn_if_ambiguous(leaf, layout, "prior") for leaf in flat)
+                    break
+        return tree
+
+    def _entry_labels(self) -> tuple[Any, ...]:
+        outline = self._names.outline
+        labels = outline.labels[0] if isinstance(outline, Axes) and len(outline.labels) == 1 else ()
+        return labels if all(isinstance(label, str) for label in labels) else ()
+
+    def _for(self, layout: Layout) -> Prior:
+        if layout.is_array or not (labels := self._entry_labels()):
+            return self
+        places = np.array(order(labels, tuple(layout.names), "prior"))
+        return jax.tree.map(lambda leaf: leaf[np.ix_(*leaf.ndim * [places])] if leaf.ndim else leaf, self)
+
     def _elementwise(self, value: PyTree, name: str, layout: Layout) -> Float[Any, " D"]:
-        """A scalar, a flat vector or a pytree like the mean, as a flat vector."""
+        """A scalar, a flat vector or a pytree like the template, as a flat vector."""
+        own = Layout.of(self._template)
         if eqx.is_array(value):
-            if value.shape in ((), (layout.size,), Layout.of(self.mean).shapes[0] if layout.is_array else ()):
+            if value.shape in ((), (layout.size,), own.shapes[0] if layout.is_array else ()):
                 return namespace(value).broadcast_to(value.reshape(-1), (layout.size,))
-        elif jax.tree.structure(value) == jax.tree.structure(self.mean):
-            pairs = zip(jax.tree.leaves(value), Layout.of(self.mean).shapes, strict=True)
+        elif jax.tree.structure(value) == own.structure:
+            pairs = zip(jax.tree.leaves(value), own.shapes, strict=True)
             pairs = [(leaf, shape) for leaf, shape in pairs if shape is not None]
             if all(np.shape(leaf) in ((), shape) for leaf, shape in pairs):
                 xp = namespace(value)
                 return xp.concatenate([xp.broadcast_to(leaf, shape).reshape(-1) for leaf, shape in pairs])
         raise ValueError(
             f"`{name}` has shape {Layout.of(value)}, but a position has shape {layout}. "
-            "Expected a scalar, or one value for each entry of the mean."
+            "Expected a scalar, or one value for each entry of a position."
         )
 
 
-class Gaussian(Prior):
+def _names_of(mean: PyTree, *others: PyTree) -> Names:
+    """The names of the mean or, where it is a plain array, of the first labelled vector beside it."""
+    return Names(mean, *(value for value in others if is_labelled(value) and value.ndim == 1))
+
+
+class Gaussian(Elementwise):
     """A Gaussian prior, from its mean and exactly one of `covariance`, `precision` and `std`.
 
     `mean` is an array or a pytree, and sets the shape of a position. A covariance or precision is a scalar,
@@ -78,9 +165,11 @@ class Gaussian(Prior):
     >>> named = aj.Gaussian({"rate": 1.0, "offsets": [0.0, 0.0]}, std={"rate": 0.1, "offsets": 5.0})
     """
 
+    _white: ClassVar[bool] = False
     mean: PyTree
     _spread: PyTree
     _form: Form = eqx.field(static=True)
+    _names: Names = eqx.field(static=True)
 
     def __init__(
         self,
@@ -98,11 +187,20 @@ class Gaussian(Prior):
                 f"it got {' and '.join(given) or 'none'}."
             )
         self.mean = as_tree(mean, "mean")
-        self._form = given[0]
-        self._spread = as_tree(forms[given[0]], given[0])
+        self._form = form = given[0]
+        self._names = names = _names_of(mean, forms[form])
+        match = names.match if form == "std" else names.match_covariance
+        self._spread = as_tree(match(forms[form], form), form)
 
     def __check_init__(self) -> None:
-        self._flatten(self._layout())
+        self._check("_spread")
+
+    @property
+    def _template(self) -> PyTree:
+        return self.mean
+
+    def _identity(self) -> PyTree:
+        return self._form, self
 
     def _flatten(self, layout: Layout) -> tuple[Normal, None]:
         require_finite(self.mean, "mean")
@@ -114,7 +212,7 @@ class Gaussian(Prior):
         return Normal(mean, factorise(spread, self._form, self._form)), None
 
 
-class Bounded(Prior):
+class Bounded(Elementwise):
     """A prior with this mean and standard deviation in physical units, inside elementwise bounds.
 
     The samplers move a hidden Gaussian; the model, `ask` and the draws see only physical values.
@@ -124,19 +222,26 @@ class Bounded(Prior):
     >>> uniform = aj.Bounded(0.5, 12**-0.5, lower=0.0, upper=1.0)
     """
 
+    _white: ClassVar[bool] = False
     mean: PyTree
     std: PyTree
     lower: PyTree
     upper: PyTree
+    _names: Names = eqx.field(static=True)
 
     def __init__(self, mean: PyTree, std: PyTree, *, lower: PyTree = -math.inf, upper: PyTree = math.inf):
         self.mean = as_tree(mean, "mean")
-        self.std = as_tree(std, "std")
-        self.lower = as_tree(lower, "lower")
-        self.upper = as_tree(upper, "upper")
+        self._names = names = _names_of(mean, std, lower, upper)
+        self.std = as_tree(names.match(std, "std"), "std")
+        self.lower = as_tree(names.match(lower, "lower"), "lower")
+        self.upper = as_tree(names.match(upper, "upper"), "upper")
 
     def __check_init__(self) -> None:
-        self._flatten(self._layout())
+        self._check("std", "lower", "upper")
+
+    @property
+    def _template(self) -> PyTree:
+        return self.mean
 
     def _flatten(self, layout: Layout) -> tuple[Normal, Bounds]:
         values = [
@@ -146,21 +251,21 @@ class Bounded(Prior):
         require_finite(mean, "mean")
         factorise(std, "std", "std")
         if not is_traced(values):
-            _require_room(mean, std, lower, upper)
+            _require_room(mean, std, lower, upper, layout)
         bounds = Bounds.between(lower, upper)
         hidden_mean, hidden_std = bounds.hidden_moments(mean, std)
         return Normal(hidden_mean, factorise(hidden_std, "std", "std")), bounds
 
 
-def _require_room(mean: Any, std: Any, lower: Any, upper: Any) -> None:
+def _require_room(mean: Any, std: Any, lower: Any, upper: Any, layout: Layout) -> None:
     for i in np.flatnonzero(~(lower < upper))[:1]:
         raise ValueError(
-            f"`lower` must be below `upper`, but for coordinate {i} they are {lower[i]} and {upper[i]}."
+            f"`lower` must be below `upper`, but{layout.where(i)} they are {lower[i]} and {upper[i]}."
         )
-    Bounds.between(lower, upper).require_inside(mean, "mean")
+    require_inside(mean, lower, upper, "mean")
     widest = np.sqrt((mean - lower) * (upper - mean))
     for i in np.flatnonzero(std >= widest)[:1]:
         raise ValueError(
-            f"`std` is {std[i]:g} for coordinate {i}, but every distribution with mean {mean[i]:g} between "
+            f"`std` is {std[i]:g}{layout.where(i)}, but every distribution with mean {mean[i]:g} between "
             f"{lower[i]:g} and {upper[i]:g} has less than {widest[i]:g}. Lower it, or widen the bounds."
         )

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from .._algebra.arrays import cast, is_traced
-from .inputs import as_count, as_tree, require_finite
+from .inputs import as_count, require_finite
 from .layout import Layout
 from .model import Model
-from .targets import InverseProblem, Target, dtype_of
+from .targets import Target, TargetWithPrior
 
 
 def read_ensemble(
@@ -22,7 +22,7 @@ def read_ensemble(
     if eqx.is_array_like(initial) and np.ndim(initial) == 0:
         size = as_count(initial, "initial", 1)
         return _from_prior(target, "`initial` cannot be a number of draws. Give an (N, D) array"), size
-    tree = target._sampled(as_tree(initial, "initial"))
+    tree = target._arrange(initial, "initial")
     shapes = [leaf.shape for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
     if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
         raise ValueError(
@@ -36,14 +36,14 @@ def read_position(target: Target, start: PyTree | None) -> tuple[Model, Float[An
     _require_target(target)
     if start is None:
         return _from_prior(target, "`start` is needed. Give one position where the density is positive"), None
-    return _read(target, target._sampled(as_tree(start, "start")), 0, "start")
+    return _read(target, target._arrange(start, "start"), 0, "start")
 
 
 def _require_target(target: Any) -> None:
     if not isinstance(target, Target):
         raise TypeError(
-            f"`target` must be a `LogDensity` or an `InverseProblem`, but is {type(target).__name__}. "
-            "Wrap a log density function as `LogDensity(fn)`."
+            f"`target` must be a `LogDensity`, a `LogLikelihood` or an `InverseProblem`, but is "
+            f"{type(target).__name__}. Wrap a log density function as `LogDensity(fn)`."
         )
 
 
@@ -66,7 +66,7 @@ def _holds_repeats(target: Target, tree: PyTree, shapes: list[tuple[int, ...]], 
 
 def _read(target: Target, tree: PyTree, leading: int, name: str) -> tuple[Model, Any]:
     require_finite(tree, name)
-    layout, dtype = Layout.of(tree, leading), dtype_of(tree)
+    layout = Layout.of(tree, leading)
     if not layout.size:
         raise ValueError(f"`{name}` has shape {Layout.of(tree)}, which leaves nothing to sample.")
     example = target._example()
@@ -80,6 +80,7 @@ def _read(target: Target, tree: PyTree, leading: int, name: str) -> tuple[Model,
         raise ValueError(
             f"`{name}` has shape {Layout.of(tree)}, but a position of the prior has shape {expected}. {hint}"
         )
+    dtype = target._arranged_dtype(tree)
     model = target._model(layout, dtype)
     tree = tree if is_traced(tree) else jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, tree)
     return model, cast(model.space.hidden(cast(tree, dtype), leading, name), dtype)
@@ -87,6 +88,6 @@ def _read(target: Target, tree: PyTree, leading: int, name: str) -> tuple[Model,
 
 def _fits(target: Target, layout: Layout, expected: Layout) -> bool:
     """A scalar prior serves any position, and a flat one serves a pytree of its size."""
-    if layout == expected or not (isinstance(target, InverseProblem) and expected.is_array):
+    if layout == expected or not (isinstance(target, TargetWithPrior) and expected.is_array):
         return layout == expected
     return expected.shapes == ((),) or (not layout.is_array and expected.shapes == ((layout.size,),))

@@ -6,15 +6,14 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
-import jax
-import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._algebra.arrays import cast
 from .covariance import factorise, require_size
 from .inputs import as_floats, as_tree, require_finite
-from .layout import Layout
+from .layout import Layout, dtype_of
 from .model import Model, Space
+from .nested import as_prior
 from .priors import Normal, Prior
 
 
@@ -34,6 +33,13 @@ class Target(eqx.Module):
     def _sampled(self, position: PyTree) -> PyTree:
         """`position` without the entries that follow from the others."""
         return position
+
+    def _arrange(self, position: PyTree, name: str) -> PyTree:
+        """A user's position or ensemble as arrays, in the structure that `_example` gives."""
+        return self._sampled(as_tree(position, name))
+
+    def _arranged_dtype(self, position: PyTree) -> Any:
+        return dtype_of(position)
 
 
 class LogDensity(Target):
@@ -58,7 +64,53 @@ class LogDensity(Target):
         return {"model data": self.fn}
 
 
-class InverseProblem(Target):
+class TargetWithPrior(Target):
+    prior: eqx.AbstractVar[Prior]
+
+    def _with_prior(self, function: Any, layout: Layout, dtype: Any, **fields: Any) -> Model:
+        normal, link = self.prior._for(layout)._flatten(layout)
+        return Model(function, Space(layout, link), dtype, cast(normal, dtype), **fields)
+
+    def _example(self) -> tuple[Layout, Any]:
+        return self.prior._layout(), self.prior._dtype()
+
+    def _arrange(self, position: PyTree, name: str) -> PyTree:
+        return self.prior._arrange(position, name)
+
+    def _arranged_dtype(self, position: PyTree) -> Any:
+        return self.prior._arranged_dtype(position)
+
+
+class LogLikelihood(TargetWithPrior):
+    """The posterior for `fn(position)`, the log-likelihood with its constant, and a prior.
+
+    Minus infinity is an ordinary value. For `AskTell.infer`, `fn` may be None.
+
+    >>> def log_likelihood(p):
+    ...     return -0.5 * ((1.3 - p["mean"]) / p["sd"]) ** 2 - jnp.log(p["sd"] * np.sqrt(2 * np.pi))
+    >>> prior = {"mean": aj.Uniform(-5, 5), "sd": aj.LogUniform(0.1, 10)}
+    >>> target = aj.LogLikelihood(log_likelihood, prior=prior)
+    """
+
+    fn: Callable[[Any], Any] | None
+    prior: Prior
+
+    def __init__(self, fn: Callable[[Any], Any] | None, *, prior: Prior | PyTree):
+        self.fn = None if fn is None else _as_function(fn, "fn")
+        self.prior = as_prior(prior)
+
+    def _model(self, layout: Layout, dtype: Any) -> Model:
+        return self._with_prior(self.fn, layout, dtype)
+
+    def _parts(self) -> dict[str, PyTree]:
+        return {
+            "data (`observations`)": "a log-likelihood",
+            "prior": self.prior._identity(),
+            "model data": self.fn,
+        }
+
+
+class InverseProblem(TargetWithPrior):
     """The posterior of u, given `observations` = `forward`(u) + Gaussian noise.
 
     `forward` maps one position to one output shaped like `observations`; for `AskTell` it may be None.
@@ -79,14 +131,12 @@ class InverseProblem(Target):
         observations: PyTree,
         *,
         noise_covariance: ArrayLike | list[Any],
-        prior: Prior,
+        prior: Prior | PyTree,
     ):
-        if not isinstance(prior, Prior):
-            raise TypeError(f"`prior` must be a `Gaussian` or a `Bounded`, but is {type(prior).__name__}.")
         self.forward = None if forward is None else _as_function(forward, "forward")
         self.observations = as_tree(observations, "observations")
         self.noise_covariance = as_floats(noise_covariance, "noise_covariance")
-        self.prior = prior
+        self.prior = as_prior(prior)
 
     def __check_init__(self) -> None:
         self._data()
@@ -102,25 +152,16 @@ class InverseProblem(Target):
         return Normal(output.flatten(self.observations), factorise(self.noise_covariance, "noise_covariance"))
 
     def _model(self, layout: Layout, dtype: Any) -> Model:
-        (prior, bounds), data = cast((self.prior._flatten(layout), self._data()), dtype)
-        return Model(self.forward, Space(layout, bounds), dtype, prior, data, Layout.of(self.observations))
-
-    def _example(self) -> tuple[Layout, Any]:
-        return self.prior._layout(), dtype_of(self.prior.mean)
+        data, output = cast(self._data(), dtype), Layout.of(self.observations)
+        return self._with_prior(self.forward, layout, dtype, data=data, output=output)
 
     def _parts(self) -> dict[str, PyTree]:
         return {
             "data (`observations`)": self.observations,
             "noise (`noise_covariance`)": self.noise_covariance,
-            "prior": (getattr(self.prior, "_form", "bounded"), self.prior),
+            "prior": self.prior._identity(),
             "model data": self.forward,
         }
-
-
-def dtype_of(tree: PyTree) -> Any:
-    """The widest precision among the leaves that JAX's settings allow."""
-    types = [leaf.dtype for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
-    return jax.dtypes.canonicalize_dtype(np.float64 if np.dtype(np.float64) in types else np.float32)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

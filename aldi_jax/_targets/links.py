@@ -1,0 +1,145 @@
+"""Maps from hidden Gaussian coordinates to the physical values of a prior.
+
+Their arrays stay as wide as they were given, and are rounded to the type of the values that they map.
+"""
+
+import abc
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.special
+from jaxtyping import Bool, Float, Int
+
+from .._algebra.arrays import cast, is_traced, namespace, spread_over
+
+
+class Link(eqx.Module):
+    """From D hidden coordinates to P physical values."""
+
+    # Whether concatenating the arrays of two such links gives their joint link.
+    joins: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def constrain(self, hidden: Float[Any, "*batch D"]) -> Float[Any, "*batch P"]: ...
+
+    @abc.abstractmethod
+    def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch D"]: ...
+
+    def owners(self, size: int) -> Int[np.ndarray, " D"]:
+        """For each hidden coordinate, the one of the `size` physical values that it moves."""
+        return np.arange(size)
+
+    def against(self, values: Any) -> Any:
+        """This link with the type and the rank of `values`."""
+        return jax.tree.map(lambda row: spread_over(row, values), cast(self, values.dtype))
+
+
+def special(*values: Any) -> Any:
+    return jax.scipy.special if is_traced(*values) else scipy.special
+
+
+def keep_inside(physical: Any, lower: Any, upper: Any) -> Any:
+    """Rounding must not put a value on a bound, where the model may be singular."""
+    xp, limits = namespace(physical, lower, upper), np.finfo(physical.dtype)
+
+    def margin(bound: Any) -> Any:
+        return xp.abs(xp.where(xp.isfinite(bound), bound, 0)) * float(limits.eps) + float(limits.tiny)
+
+    return xp.clip(physical, lower + margin(lower), upper - margin(upper))
+
+
+def require_inside(physical: Any, lower: Any, upper: Any, name: str) -> None:
+    if is_traced(physical, lower, upper):
+        return
+    for index in np.argwhere((physical <= lower) | (physical >= upper))[:1]:
+        raise ValueError(
+            f"`{name}` must lie strictly inside the bounds, but coordinate {index[-1]} is "
+            f"{physical[tuple(index)]:g}, and its bounds are {lower[index[-1]]:g} and {upper[index[-1]]:g}."
+        )
+
+
+class Interval(Link):
+    """The normal distribution function, measured from the nearer bound so that both are resolved."""
+
+    joins: ClassVar[bool] = True
+    lower: Float[Any, " P"]
+    upper: Float[Any, " P"]
+    logarithmic: Bool[Any, " P"]
+
+    def constrain(self, hidden: Float[Any, "*batch P"]) -> Float[Any, "*batch P"]:
+        xp, own, low = namespace(self, hidden), self.against(hidden), hidden < 0
+        tail = special(self, hidden).ndtr(xp.where(low, hidden, -hidden))
+        bound = xp.where(low, own.lower, own.upper)
+        offset = xp.where(low, tail, -tail) * own.distance(own.lower, own.upper)
+        factor = xp.exp(xp.where(own.logarithmic, offset, 0))
+        return keep_inside(xp.where(own.logarithmic, bound * factor, bound + offset), own.lower, own.upper)
+
+    def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch P"]:
+        require_inside(physical, self.lower, self.upper, name)
+        xp, own = namespace(self, physical), self.against(physical)
+        below, above = own.distance(own.lower, physical), own.distance(physical, own.upper)
+        tail = xp.maximum(xp.minimum(below, above) / (below + above), float(np.finfo(physical.dtype).tiny))
+        depth = special(self, physical).ndtri(tail)
+        return xp.where(below < above, depth, -depth)
+
+    def distance(self, start: Any, stop: Any) -> Any:
+        xp = namespace(self, start, stop)
+        logs = [xp.log(xp.where(self.logarithmic, end, 1)) for end in (start, stop)]
+        return xp.where(self.logarithmic, logs[1] - logs[0], stop - start)
+
+
+class Circle(Link):
+    """Each value is the angle of a pair of standard normal coordinates, so it is uniform and has no seam."""
+
+    joins: ClassVar[bool] = True
+    lower: Float[Any, " P"]
+    upper: Float[Any, " P"]
+
+    def owners(self, size: int) -> Int[np.ndarray, " D"]:
+        return np.repeat(np.arange(size), 2)
+
+    def constrain(self, hidden: Float[Any, "*batch D"]) -> Float[Any, "*batch P"]:
+        xp, own = namespace(self, hidden), self.against(hidden)
+        x, y = hidden[..., 0::2], hidden[..., 1::2]
+        # The origin has no angle, and would give a NaN gradient.
+        turns = xp.arctan2(y, xp.where((x == 0) & (y == 0), 1, x)) / (2 * math.pi)
+        physical = (own.lower + own.upper) / 2 + (own.upper - own.lower) * turns
+        return keep_inside(physical, own.lower, own.upper)
+
+    def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch D"]:
+        xp, own = namespace(self, physical), self.against(physical)
+        angle = 2 * math.pi * (physical - (own.lower + own.upper) / 2) / (own.upper - own.lower)
+        # Under any posterior the radii are independent of all else, with the Rayleigh distribution. An
+        # ensemble gets fixed draws from its bulk, since equal radii would leave it flat in those directions.
+        shape = physical.shape[-2:]
+        levels = np.random.default_rng(0).uniform(0.05, 0.95, shape) if shape[1:] else np.full(shape, 0.5)
+        radius = spread_over(np.sqrt(-2 * np.log(levels)).astype(physical.dtype), physical)
+        pairs = xp.stack([radius * xp.cos(angle), radius * xp.sin(angle)], axis=-1)
+        return pairs.reshape(*physical.shape[:-1], 2 * physical.shape[-1])
+
+
+class Constant(Link):
+    """Values with no hidden coordinate."""
+
+    joins: ClassVar[bool] = True
+    value: Float[Any, " P"]
+
+    def owners(self, size: int) -> Int[np.ndarray, " 0"]:
+        return np.arange(0)
+
+    def constrain(self, hidden: Float[Any, "*batch 0"]) -> Float[Any, "*batch P"]:
+        shape = hidden.shape[:-1] + self.value.shape
+        return namespace(self, hidden).broadcast_to(self.against(hidden).value, shape)
+
+    def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch 0"]:
+        if not is_traced(self, physical):
+            # Loose enough for a value that has been through float32.
+            for index in np.argwhere(~np.isclose(physical, self.value, rtol=1e-6, atol=0))[:1]:
+                raise ValueError(
+                    f"`{name}` is {physical[tuple(index)]:g}, but its prior is "
+                    f"`Fixed({self.value[index[-1]]:g})`. Give that value, or leave it out."
+                )
+        return physical[..., :0]
