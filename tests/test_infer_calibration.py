@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import aldi_jax as aj
-from aldi_jax._infer import moves
+from aldi_jax._samplers import moves
 
 from .problems import key
 

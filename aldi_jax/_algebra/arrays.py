@@ -3,6 +3,7 @@
 Concrete values stay in NumPy, where each operation would otherwise cost a compilation.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -44,8 +45,20 @@ def cast(tree: Any, dtype: Any) -> Any:
 
 def select(mask: Any, chosen: Any, other: Any) -> Any:
     """`where` over two pytrees, with `mask` on their leading axes."""
+    if isinstance(mask, np.ndarray) and not mask.any():
+        return other
+    xp = namespace(mask, chosen, other)
 
     def pick(a: Any, b: Any) -> Any:
-        return jnp.where(mask.reshape(mask.shape + (1,) * (a.ndim - mask.ndim)), a, b)
+        return xp.where(mask.reshape(mask.shape + (1,) * (a.ndim - mask.ndim)), a, b)
 
     return jax.tree.map(pick, chosen, other)
+
+
+def repeat(count: Any, function: Callable[[Any], Any], value: Any) -> Any:
+    """`function` applied `count` times."""
+    if is_traced(count, value):
+        return jax.lax.fori_loop(0, count, lambda _, value: function(value), value)
+    for _ in range(count):
+        value = function(value)
+    return value

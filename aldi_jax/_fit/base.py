@@ -2,8 +2,9 @@
 
 from typing import Any, Protocol
 
-import numpy as np
 from jaxtyping import Float, Int
+
+from .._algebra.arrays import namespace
 
 
 class Fit(Protocol):
@@ -37,6 +38,11 @@ class Fit(Protocol):
         """The log probability of each label, given its position. Zero for a single component."""
         ...
 
-    def draw_labels(
-        self, rng: np.random.Generator, positions: Float[np.ndarray, "N D"]
-    ) -> Int[np.ndarray, " N"]: ...
+
+def labels_of(fit: Any, positions: Float[Any, "N D"], uniform: Float[Any, " N"]) -> Int[Any, " N"]:
+    """A label for each position. A fit of several components gives their (N, G) `log_shares`."""
+    xp = namespace(positions, uniform)
+    if fit.size == 1:
+        return xp.zeros(len(positions), "int32")
+    bounds = xp.cumsum(xp.exp(fit.log_shares(positions)), axis=1)[:, :-1]
+    return (bounds < uniform[:, None]).sum(axis=1, dtype="int32")

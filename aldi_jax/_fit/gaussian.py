@@ -1,43 +1,106 @@
 """Fitting a Gaussian to one mode's particles. All of it happens in the white coordinates of the last fit."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._algebra.arrays import dot, namespace
+from .._algebra.symmetric import spectrum
 from .mixture import GAUSSIAN, log_student, squares
 
-Fit = tuple[Float[np.ndarray, " D"], Float[np.ndarray, "D D"]]  # a mean and a root
+Fit = tuple[Float[Any, " D"], Float[Any, "D D"]]  # a mean and a root
 
 _BLENDS = (0.0, 0.1, 0.25, 0.5, 0.75, 0.95)
 _FREEDOMS = np.array([2.0, 4.0, 8.0, 16.0, 40.0, 100.0, 300.0, GAUSSIAN])
+# A regression of the potential solves for one weight a point, at a cost of their number cubed.
+_MOST_REGRESSED = 800
+_RIDGES = np.geomspace(1e-8, 1e2, 11)
 
 
-def _moments(rows: Float[np.ndarray, "M D"], prior_rows: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean, variances and axes of a Gaussian that `prior_rows` draws pull towards the last fit."""
-    mean = rows.mean(axis=0)
-    deviations = rows - mean
-    values, vectors = np.linalg.eigh(deviations.T @ deviations)
-    return mean, (np.maximum(values, 0) + prior_rows) / (len(rows) + prior_rows), vectors.T
+class Scatter(NamedTuple):
+    """Sums over white positions and their gradients. Those of several ensembles may be added."""
+
+    count: Float[Any, ""]
+    totals: Float[Any, "2 D"]
+    products: Float[Any, "2 D D"]  # of the deviations
+
+    @classmethod
+    def of(cls, white: Float[Any, "M D"], gradients: Float[Any, "M D"]) -> "Scatter":
+        xp = namespace(white, gradients)
+        kept = (ordinary(white) & ordinary(gradients))[:, None]
+        count, totals, products = kept.sum(dtype=white.dtype), [], []
+        for rows in (white, gradients):
+            totals.append(xp.where(kept, rows, 0).sum(axis=0))
+            deviations = xp.where(kept, rows - totals[-1][None] / xp.maximum(count, 1), 0)
+            products.append(dot(deviations.T, deviations))
+        return cls(count, xp.stack(totals), xp.stack(products))
 
 
-def _ordinary(rows: Float[np.ndarray, "M D"]) -> Bool[np.ndarray, " M"]:
+def ordinary(rows: Float[Any, "M D"]) -> Bool[Any, " M"]:
     """All but the far tail, which would make a second moment erratic."""
-    radius = squares(rows - np.median(rows, axis=0))
-    return radius <= 25 * np.median(radius) + 1e-12
+    xp, radius = namespace(rows), squares(rows) + rows.shape[1] / 4
+    return radius <= 25 * xp.exp(xp.log(xp.minimum(radius, xp.finfo(rows.dtype).max)).mean())
+
+
+def from_scatter(scatter: Scatter) -> tuple[Float[Any, " D"], Float[Any, "D D"], Float[Any, "D D"], Any]:
+    """Solves M Cov(∇Φ) M = Cov(u), exact for a Gaussian however far the particles are from equilibrium.
+
+    Returns the mean, a root of M, the root's inverse and its log determinant.
+    """
+    xp, (count, totals, products) = namespace(scatter), scatter
+    dimension = totals.shape[1]
+    # A few imagined draws from the last fit keep both covariances regular.
+    imagined = dimension / 8
+    covariances = (products + imagined * xp.eye(dimension, dtype=totals.dtype)[None]) / (count + imagined)
+    variances, rebuild = spectrum(covariances[0])
+    widths = xp.sqrt(xp.maximum(variances, imagined / (count + imagined)))
+    spread, inverse_spread = rebuild(widths), rebuild(1 / widths)
+    information, rebuild = spectrum(dot(spread, dot(covariances[1], spread)))
+    # Gradients do not see a wall, so the fit may be only a little wider than the particles, or far from them.
+    shrinking = xp.maximum(information, 1 / 4) ** -0.25
+    mean, slope = totals / xp.maximum(count, 1)
+    step = xp.clip(dot(dot(slope, spread), rebuild(shrinking**2)), -1, 1)
+    return (
+        mean - dot(step, spread),
+        dot(rebuild(shrinking), spread),
+        dot(inverse_spread, rebuild(1 / shrinking)),
+        xp.log(widths * shrinking).sum(),
+    )
 
 
 def from_gradients(white: Float[np.ndarray, "M D"], gradients: Float[np.ndarray, "M D"]) -> Fit:
-    """Solves M Cov(∇Φ) M = Cov(u), exact for a Gaussian however far the particles are from equilibrium."""
-    kept = _ordinary(white) & _ordinary(gradients)
-    white, gradients = (white[kept], gradients[kept]) if kept.any() else (white, gradients)
-    prior_rows = white.shape[1] / 8
-    mean, variances, axes = _moments(white, prior_rows)
-    spread = np.sqrt(variances)[:, None] * axes
-    deviations = (gradients - gradients.mean(axis=0)) @ spread.T
-    information = (deviations.T @ deviations + prior_rows * np.diag(variances)) / (len(white) + prior_rows)
-    values, vectors = np.linalg.eigh(information)
-    # Gradients do not see a wall, so the fit may be only a little wider than the particles, or far from them.
-    root = np.maximum(values, 1 / 4)[:, None] ** -0.25 * (vectors.T @ spread)
-    return mean - np.clip(root @ gradients.mean(axis=0), -1, 1) @ root, root
+    return from_scatter(Scatter.of(white, gradients))[:2]
+
+
+def from_potential(
+    white: Float[np.ndarray, "M D"], potential: Float[np.ndarray, " M"], held_out: Bool[np.ndarray, " M"]
+) -> Fit:
+    """The Gaussian of the best quadratic, blended with the particles' moments if that predicts better.
+
+    A ridge regression on what the last fit misses, so it gains from fewer points than it has terms.
+    """
+    dimension = white.shape[1]
+    distinct = np.sort(np.unique(potential, return_index=True)[1])
+    rows = distinct[ordinary(white[distinct])][-min(_MOST_REGRESSED, 8 * (dimension + 2) ** 2) :]
+    points, missed = white[rows], potential[rows] - squares(white[rows]) / 2
+    inner = points @ points.T
+    gram = inner + inner**2 / 4
+    gram = gram - gram.mean(axis=0) - gram.mean(axis=1)[:, None] + gram.mean()
+    values, vectors = np.linalg.eigh(gram)
+    projected = (missed - missed.mean()) @ vectors
+    # Generalised cross-validation picks the ridge. The constant takes one degree of freedom.
+    ridges = _RIDGES[:, None] * (values.mean() + 1e-12)
+    left = ridges / (np.maximum(values, 0) + ridges)
+    best = np.argmin(squares(left * projected) / np.maximum(left.sum(axis=1) - 1, 1e-12) ** 2)
+    weights = vectors @ (projected * left[best] / ridges[best])
+    weights -= weights.mean()
+    curvatures, rebuild = spectrum(np.eye(dimension) + points.T * weights @ points / 2)
+    # The potential says nothing of a direction in which it is flat or falls.
+    curvatures = np.maximum(curvatures, 1 / 9)
+    root, centre = rebuild(curvatures**-0.5), points.mean(axis=0)
+    step = (-weights @ points @ rebuild(1 / curvatures) - centre) @ rebuild(curvatures**0.5)
+    return _blended(white, centre + np.clip(step, -3, 3) @ root, root, held_out)
 
 
 def from_residuals(
@@ -55,18 +118,34 @@ def from_residuals(
         axes, values, outputs = np.linalg.svd(slopes, full_matrices=False)
         root = axes.T / np.maximum(values, 0.03)[:, None]
         mean = centre - (outputs @ residuals.mean(axis=0)) @ root
+    return _blended(white, mean, root, held_out)
+
+
+def _moments(rows: Float[np.ndarray, "M D"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean, variances and axes."""
+    mean = rows.mean(axis=0)
+    values, vectors = np.linalg.eigh((rows - mean).T @ (rows - mean))
+    return mean, np.maximum(values, 0) / len(rows), vectors.T
+
+
+def _blended(
+    white: Float[np.ndarray, "M D"],
+    mean: Float[np.ndarray, " D"],
+    root: Float[np.ndarray, "D D"],
+    held_out: Bool[np.ndarray, " M"],
+) -> Fit:
     if held_out.all() or not held_out.any():
         return mean, root
 
     white = np.linalg.solve(root.T, (white - mean).T).T
     losses = sum(_blend_losses(white[~rows], white[rows]) for rows in (held_out, ~held_out))
     blend = _BLENDS[np.argmin(losses)]
-    offset, variances, axes = _moments(white, 0)
+    offset, variances, axes = _moments(white)
     return mean + blend * offset @ root, np.sqrt(1 - blend + blend * variances)[:, None] * axes @ root
 
 
 def _blend_losses(fitted: Float[np.ndarray, "M D"], tested: Float[np.ndarray, "L D"]) -> np.ndarray:
-    offset, variances, axes = _moments(fitted, 0)
+    offset, variances, axes = _moments(fitted)
     tested, offset = tested @ axes.T, axes @ offset
     blends = np.array(_BLENDS)[:, None]
     variances = 1 - blends + blends * variances

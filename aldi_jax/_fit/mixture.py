@@ -2,9 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax.scipy.special
 import numpy as np
 import scipy.special
 from jaxtyping import Float, Int
+
+from .._algebra.arrays import dot, is_traced, namespace
+from .base import labels_of
 
 # Degrees of freedom at which a Student t is as good as a Gaussian.
 GAUSSIAN = 1e6
@@ -37,51 +41,42 @@ class Mixture(NamedTuple):
         taken = Mixture(*(leaf[components] for leaf in self))
         return taken._replace(weights=taken.weights / taken.weights.sum())
 
-    def whiten(
-        self, positions: Float[np.ndarray, "N D"], labels: Int[np.ndarray, " N"]
-    ) -> Float[np.ndarray, "N D"]:
+    def whiten(self, positions: Float[Any, "N D"], labels: Int[Any, " N"]) -> Float[Any, "N D"]:
         return _times(positions - self._means(labels), self.inverse_roots, labels)
 
-    def colour(
-        self, white: Float[np.ndarray, "N D"], labels: Int[np.ndarray, " N"]
-    ) -> Float[np.ndarray, "N D"]:
+    def colour(self, white: Float[Any, "N D"], labels: Int[Any, " N"]) -> Float[Any, "N D"]:
         return self._means(labels) + _times(white, self.roots, labels)
 
-    def log_stretch(
-        self, white: Float[np.ndarray, "N D"], labels: Int[np.ndarray, " N"]
-    ) -> Float[np.ndarray, " N"]:
-        return self.log_volumes[labels]
+    def log_stretch(self, white: Float[Any, "N D"], labels: Int[Any, " N"]) -> Float[Any, " N"]:
+        return namespace(labels).asarray(self.log_volumes)[labels]
 
     def white_gradient(
-        self,
-        gradient: Float[np.ndarray, "N D"],
-        white: Float[np.ndarray, "N D"],
-        labels: Int[np.ndarray, " N"],
-    ) -> Float[np.ndarray, "N D"]:
+        self, gradient: Float[Any, "N D"], white: Float[Any, "N D"], labels: Int[Any, " N"]
+    ) -> Float[Any, "N D"]:
         return _times(gradient, self.roots.swapaxes(1, 2), labels)
 
-    def log_shares(self, positions: Float[np.ndarray, "N D"]) -> Float[np.ndarray, "N G"]:
+    def log_shares(self, positions: Float[Any, "N D"]) -> Float[Any, "N G"]:
         """How far each position belongs to each component.
 
         Any shares that sum to one keep the moves exact. Heavy tails stop a wide component from claiming
         the outskirts of a narrow one.
         """
+        xp = namespace(positions)
         if self.size == 1:
-            return np.zeros((len(positions), 1))
-        white = (positions[None] - self.means[:, None]) @ self.inverse_roots
-        log_density = log_student(squares(white).T, 10.0, positions.shape[1]) - self.log_volumes
-        log_density += np.log(self.weights)
-        return log_density - np.logaddexp.reduce(log_density, axis=1, keepdims=True)
+            return xp.zeros((len(positions), 1), positions.dtype)
+        white = dot(positions[None] - self.means[:, None], self.inverse_roots)
+        log_density = log_student(squares(white).T, 10.0, positions.shape[1])
+        log_density += (xp.log(self.weights) - self.log_volumes)[None]
+        log_density -= log_density.max(axis=1, keepdims=True)
+        return log_density - xp.log(xp.exp(log_density).sum(axis=1, keepdims=True))
 
-    def log_share(self, positions: Float[np.ndarray, "N D"], labels: Int[np.ndarray, " N"]) -> Any:
+    def log_share(self, positions: Float[Any, "N D"], labels: Int[Any, " N"]) -> Any:
         return 0.0 if self.size == 1 else self.log_shares(positions)[np.arange(len(labels)), labels]
 
     def draw_labels(
         self, rng: np.random.Generator, positions: Float[np.ndarray, "N D"]
     ) -> Int[np.ndarray, " N"]:
-        if self.size == 1:
-            return np.zeros(len(positions), int)
-        return np.argmax(self.log_shares(positions) + rng.gumbel(size=(len(positions), self.size)), axis=1)
+        return labels_of(self, positions, rng.random(len(positions)))
 
     def separation(self, first: int, second: int) -> float:
         """The Bhattacharyya distance between two components."""
@@ -90,21 +85,23 @@ class Mixture(NamedTuple):
         mean_variance = (1 + ratios**2) / 2
         return float(np.sum(offset**2 / mean_variance / 8 + np.log(mean_variance / ratios) / 2))
 
-    def _means(self, labels: Int[np.ndarray, " N"]) -> Float[np.ndarray, "#N D"]:
-        return self.means if self.size == 1 else self.means[labels]
+    def _means(self, labels: Int[Any, " N"]) -> Float[Any, "#N D"]:
+        return self.means if self.size == 1 else namespace(labels).asarray(self.means)[labels]
 
 
-def _times(rows: np.ndarray, matrices: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def _times(rows: Float[Any, "N D"], matrices: Float[Any, "G D D"], labels: Int[Any, " N"]) -> Any:
     if len(matrices) == 1:
-        return rows @ matrices[0]
+        return dot(rows, matrices[0])
+    if is_traced(rows, matrices, labels):
+        return dot(rows[None], matrices)[labels, np.arange(len(rows))]
     products = np.empty_like(rows)
     for label, matrix in enumerate(matrices):
         products[labels == label] = rows[labels == label] @ matrix
     return products
 
 
-def squares(rows: Float[np.ndarray, "*batch D"]) -> Float[np.ndarray, " *batch"]:
-    return np.einsum("...d,...d->...", rows, rows)
+def squares(rows: Float[Any, "*batch D"]) -> Float[Any, " *batch"]:
+    return np.einsum("...d,...d->...", rows, rows) if isinstance(rows, np.ndarray) else (rows**2).sum(axis=-1)
 
 
 def log_volume(roots: Float[np.ndarray, "G D D"]) -> Float[np.ndarray, " G"]:
@@ -114,9 +111,13 @@ def log_volume(roots: Float[np.ndarray, "G D D"]) -> Float[np.ndarray, " G"]:
 
 def log_student(square: Any, freedom: Any, dimension: int) -> Any:
     """The log density of a standard Student t at squared radius `square`, less the Gaussian's constant."""
-    constant = scipy.special.gammaln((freedom + dimension) / 2) - scipy.special.gammaln(freedom / 2)
+    xp, special = (
+        namespace(square, freedom),
+        jax.scipy.special if is_traced(square, freedom) else scipy.special,
+    )
+    constant = special.gammaln((freedom + dimension) / 2) - special.gammaln(freedom / 2)
     return (
         constant
-        - dimension / 2 * np.log(freedom / 2)
-        - (freedom + dimension) / 2 * np.log1p(square / freedom)
+        - dimension / 2 * xp.log(freedom / 2)
+        - (freedom + dimension) / 2 * xp.log1p(square / freedom)
     )

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from .._evaluation.oracle import Oracle, Points
 from .._fit.mixture import log_student, squares
-from . import moves
+from .._samplers import moves
 from .kernel import Kernel
 
 # Transitions stay in the mix: jumps alone would never reach a tail that the fit misses.
@@ -55,7 +55,7 @@ def take(rng: np.random.Generator, oracle: Oracle, kernel: Kernel, start: Points
     stranded = bool(max(held.max(), offers.max()) > np.median(held) + _STRANDED)
     ensembles, moved, source = [start.positions], np.empty((count, size), bool), np.full(size, -1)
     for step, offer in enumerate(offers):
-        moved[step], _ = moves.metropolis(rng, offer - held)
+        moved[step], _ = moves.metropolis(rng.random(size), offer - held)
         held = np.where(moved[step], offer, held)
         source = np.where(moved[step], step * size + np.arange(size), source)
         ensembles.append(np.where(moved[step, :, None], proposals[step], ensembles[-1]))

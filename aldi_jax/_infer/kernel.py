@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from .._evaluation.oracle import Oracle, Points
 from .._fit.base import Fit
-from . import moves
-from .moves import Outcome
+from .._samplers import moves
+from .._samplers.moves import Outcome, RotationNoise, TrajectoryNoise
 
 _QUARTER_TURN = math.pi / 2
 _LONGEST = 12 * _QUARTER_TURN
@@ -36,6 +36,7 @@ class Transition(NamedTuple):
     local: Float[np.ndarray, " L"]  # the acceptance probabilities of ordinary local moves
     jumps: Float[np.ndarray, " J"]
     time: float
+    path: Float[np.ndarray, "2 A D"] | None = None  # the white starts and ends of those that were accepted
 
 
 def transition(
@@ -46,10 +47,11 @@ def transition(
     may_jump: bool = True,
 ) -> Transition:
     """Without gradients, a jump or a local move for each particle. With them, a trajectory, then a jump."""
-    mixture, size = kernel.mixture, len(points.potential)
+    mixture, (size, dimension) = kernel.mixture, points.positions.shape
     if oracle.gradient_free:
         jumping = (rng.random(size) < np.clip(kernel.jump_acceptance**0.5, 0.1, 0.95)) & may_jump
-        outcome = moves.crank_nicolson(rng, oracle, mixture, points, kernel.angle, kernel.freedom, jumping)
+        noise = RotationNoise.draw(rng, jumping, dimension, kernel.freedom)
+        outcome = moves.crank_nicolson(noise, oracle, mixture, points, kernel.angle)
         probability, ordinary = outcome.probability, ~outcome.cautious
         return Transition(
             outcome,
@@ -61,16 +63,19 @@ def transition(
     # A fixed length would resonate with some direction of the posterior.
     length = kernel.length * rng.uniform(0.75, 1.15)
     count = min(_MOST_STEPS, max(1, math.floor(length / kernel.angle + rng.random())))
-    outcome = moves.hamiltonian(rng, oracle, mixture, points, kernel.angle, count)
+    outcome = moves.hamiltonian(
+        TrajectoryNoise.draw(rng, size, dimension), oracle, mixture, points, kernel.angle, count
+    )
     local, jumps = outcome.probability[~outcome.blocked & ~outcome.cautious], np.empty(0)
+    assert outcome.path is not None
+    path = np.stack(outcome.path)[:, outcome.accepted & ~outcome.cautious]
     # A jump crosses between modes, and frees a particle from a far tail, for one model run.
     if may_jump and (mixture.size > 1 or rng.random() < 10 * kernel.jump_acceptance + 0.05):
-        jump = moves.crank_nicolson(
-            rng, oracle, mixture, outcome.points, 0, kernel.freedom, np.ones(size, bool)
-        )
+        noise = RotationNoise.draw(rng, np.ones(size, bool), dimension, kernel.freedom)
+        jump = moves.crank_nicolson(noise, oracle, mixture, outcome.points, 0.0)
         outcome = outcome._replace(points=jump.points, accepted=outcome.accepted | jump.accepted)
         jumps = jump.probability[~jump.cautious]
-    return Transition(outcome, local, jumps, count * kernel.angle)
+    return Transition(outcome, local, jumps, count * kernel.angle, path)
 
 
 def tune(kernel: Kernel, moved: Transition, gradient_free: bool, attempt: int, gain: float) -> Kernel:
@@ -85,23 +90,23 @@ def tune(kernel: Kernel, moved: Transition, gradient_free: bool, attempt: int, g
     target = _ACCEPTANCE[attempt]
     error = (moved.local.mean() if len(moved.local) else 0) - target
     angle = kernel.angle * math.exp(gain * max(-1.0, 0.4 * error / (1 - target)))
-    kernel = _tune_length(kernel, moved.outcome, gain)
+    kernel = _tune_length(kernel, moved, gain)
     return kernel._replace(angle=min(angle, _QUARTER_TURN, kernel.length))
 
 
-def _tune_length(kernel: Kernel, outcome: Outcome, gain: float) -> Kernel:
+def _tune_length(kernel: Kernel, moved: Transition, gain: float) -> Kernel:
     """Lengthens trajectories until the slowest direction forgets its start."""
-    walled = outcome.blocked.mean() - 0.4
+    walled = moved.outcome.blocked.mean() - 0.4
     if walled > 0:
         # A wall stops trajectories however small their steps.
         return kernel._replace(length=kernel.length * math.exp(-gain * walled))
-    if outcome.path is None or len(outcome.path[0]) < 8:
+    if moved.path is None or len(moved.path[0]) < 8:
         return kernel
     # Sides of the median, since a long tail would swamp an ordinary correlation.
-    before, after = (white > np.median(white, axis=0) for white in outcome.path)
+    before, after = (white > np.median(white, axis=0) for white in moved.path)
     correlation = 0.75 * kernel.correlation + 0.25 * (2 * np.mean(before == after, axis=0) - 1)
     # The largest of D estimates is this much too high by chance.
-    noise = math.sqrt(2 * math.log(len(correlation)) / (5 * len(outcome.blocked)))
+    noise = math.sqrt(2 * math.log(len(correlation)) / (5 * len(moved.outcome.blocked)))
     length = kernel.length * math.exp(gain * (correlation.max() - noise - _REMEMBERED))
     shortest = min(_QUARTER_TURN, 1.3 * kernel.length)
     return kernel._replace(length=float(np.clip(length, shortest, _LONGEST)), correlation=correlation)

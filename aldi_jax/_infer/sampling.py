@@ -74,7 +74,7 @@ def advance(
         # Once and for all: a choice of move that kept following the particles would bias them.
         state = state._replace(points=jumped.points, period=1 if jumped.stranded else state.period)
         return functools.reduce(_count_step, jumped.moved, state), jumped.ensembles, 0.0
-    outcome, _, _, time = transition(rng, oracle, state.kernel, state.points)
+    outcome, _, _, time, _ = transition(rng, oracle, state.kernel, state.points)
     state = state._replace(
         points=outcome.points,
         divergences=state.divergences + int(outcome.diverged.sum()),

@@ -40,7 +40,14 @@ class NoStart(Exception):
 
 
 def launch(rng: np.random.Generator, oracle: Oracle, start: Float[np.ndarray, " D"] | None) -> Search:
-    model, count = oracle.model, _count(oracle)
+    return _from(first_points(rng, oracle, start, _count(oracle)), _prior_root(oracle.model))
+
+
+def first_points(
+    rng: np.random.Generator, oracle: Oracle, start: Float[np.ndarray, " D"] | None, count: int
+) -> Points:
+    """An even number of scattered starts, at one of which at least the model works."""
+    model = oracle.model
     points = oracle(_scatter(rng, model, start, count, 0))
     for attempt in range(1, _MOST_LAUNCHES):
         failed = np.isinf(points.potential)
@@ -49,7 +56,7 @@ def launch(rng: np.random.Generator, oracle: Oracle, start: Float[np.ndarray, " 
         points = points.replaced(failed, oracle(_scatter(rng, model, start, count, attempt)[failed]))
     if np.isinf(points.potential).all():
         raise NoStart
-    return _from(points, _prior_root(model))
+    return points
 
 
 def widen(rng: np.random.Generator, oracle: Oracle, search: Search, found: Mixture, several: bool) -> Search:

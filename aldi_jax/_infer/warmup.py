@@ -116,7 +116,8 @@ def _fit(
     white = mixture.whiten(pool.positions, labels)
     if not oracle.gradient_free:
         return gaussian.from_gradients(white, mixture.white_gradient(pool.response, white, labels))
-    assert oracle.model.prior is not None
+    if oracle.model.prior is None or not oracle.model.least_squares:
+        return gaussian.from_potential(white, pool.potential, held_out)
     return gaussian.from_residuals(
         white, np.hstack([pool.response, oracle.model.prior.whiten(pool.positions)]), held_out
     )

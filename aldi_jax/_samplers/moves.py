@@ -1,0 +1,202 @@
+"""The Metropolis moves, as pure functions of their random numbers, for NumPy and traced arrays alike.
+
+Each keeps the posterior, extended by a label that is drawn from the fit's shares.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .._algebra.arrays import namespace, repeat, select
+from .._evaluation.oracle import Points
+from .._fit.base import Fit, labels_of
+from .._fit.mixture import log_student, squares
+
+# Called as `evaluate(positions)` or `evaluate(positions, near)`, like an `Oracle`.
+Evaluate = Callable[..., Points]
+
+_DIVERGENCE = 1000.0
+# Some moves take much shorter steps, or heavier tails, so that no region is out of a particle's reach.
+_CAUTIOUS_SHARE = 0.125
+_HEAVY_TAILS = 3.0
+
+
+class Outcome(NamedTuple):
+    points: Points
+    accepted: Bool[Any, " N"]
+    probability: Float[Any, " N"]
+    cautious: Bool[Any, " N"]
+    diverged: Bool[Any, " N"]
+    blocked: Bool[Any, " N"]  # it met a failing model with its energy still in order
+    path: tuple[Float[Any, "N D"], Float[Any, "N D"]] | None = None  # a trajectory's white start and end
+
+
+def metropolis(uniform: Float[Any, " N"], log_ratio: Float[Any, " N"]) -> tuple[Any, Any]:
+    """Which proposals are accepted, and with what probability."""
+    probability = _probability(log_ratio)
+    return uniform < probability, probability
+
+
+def _probability(log_ratio: Float[Any, " N"]) -> Float[Any, " N"]:
+    xp = namespace(log_ratio)
+    return xp.where(xp.isnan(log_ratio), 0, xp.exp(xp.minimum(log_ratio, 0)))
+
+
+class Site(NamedTuple):
+    """Evaluated positions as a fit sees them."""
+
+    points: Points
+    white: Float[Any, "N D"]
+    force: Float[Any, "N D"]  # what the fit misses: z less the potential's gradient in z
+
+
+def locate(fit: Fit, labels: Int[Any, " N"], points: Points, white: Float[Any, "N D"] | None = None) -> Site:
+    white = fit.whiten(points.positions, labels) if white is None else white
+    return Site(points, white, white - fit.white_gradient(points.response, white, labels))
+
+
+class Flight(NamedTuple):
+    site: Site
+    momentum: Float[Any, "N D"]
+    error: Float[Any, " N"]  # in the energy; infinite once the trajectory is lost
+    diverged: Bool[Any, " N"]
+    failures: Int[Any, " N"]
+
+
+def trajectory(
+    evaluate: Evaluate,
+    fit: Fit,
+    labels: Int[Any, " N"],
+    start: Site,
+    momentum: Float[Any, "N D"],
+    angles: Float[Any, " N"],
+    count: Any,
+    tolerance: Any = _DIVERGENCE,
+) -> Flight:
+    """`count` steps of split Hamiltonian dynamics: exact rotations for the fit, and kicks for the rest."""
+    xp = namespace(start.white, momentum)
+    cos, sin, half = xp.cos(angles)[:, None], xp.sin(angles)[:, None], angles[:, None] / 2
+    energy = start.points.potential - fit.log_stretch(start.white, labels) + squares(momentum) / 2
+
+    def leap(flight: Flight) -> Flight:
+        white, momentum = flight.site.white, flight.momentum + half * flight.site.force
+        white, momentum = cos * white + sin * momentum, cos * momentum - sin * white
+        # A lost trajectory waits at its start, where the model is known to work.
+        stopped = flight.error == xp.inf
+        white = select(stopped, start.white, white)
+        site = locate(fit, labels, evaluate(fit.colour(white, labels)), white)
+        momentum, potential = momentum + half * site.force, site.points.potential
+        kinetic = squares(momentum) / 2
+        error = potential - fit.log_stretch(white, labels) + kinetic - energy
+        lost = ~(error < tolerance) & ~stopped
+        # An unstable step flings the momentum. A failed run or a fill value does not: it is a wall.
+        walled = (2e3 * kinetic < potential - start.points.potential) & (xp.abs(flight.error) < 10)
+        return Flight(
+            site,
+            momentum,
+            xp.where(lost | stopped, xp.inf, error),
+            flight.diverged | (lost & ~walled),
+            flight.failures + (potential == xp.inf).astype("int32"),
+        )
+
+    size = len(momentum)
+    first = Flight(start, momentum, xp.zeros_like(energy), xp.zeros(size, bool), xp.zeros(size, "int32"))
+    return repeat(count, leap, first)
+
+
+def stride(cautious: Bool[Any, " N"], uniform: Float[Any, " N"]) -> Float[Any, " N"]:
+    """Each particle's share of the usual step. One step for all would resonate with some direction."""
+    xp = namespace(uniform)
+    return xp.where(cautious, 0.5 * xp.exp(-math.log(16) * uniform), 0.8 + 0.4 * uniform)
+
+
+class TrajectoryNoise(NamedTuple):
+    momentum: Float[Any, "N D"]
+    uniform: Float[Any, "4 N"]
+
+    @classmethod
+    def draw(cls, rng: np.random.Generator, size: int, dimension: int) -> "TrajectoryNoise":
+        return cls(rng.standard_normal((size, dimension)), rng.random((4, size)))
+
+
+def hamiltonian(
+    noise: TrajectoryNoise, evaluate: Evaluate, fit: Fit, start: Points, angle: Any, count: Any
+) -> Outcome:
+    """A trajectory from a fresh momentum, and its test."""
+    xp, (choice, caution, spread, test) = namespace(noise), noise.uniform
+    labels, cautious = labels_of(fit, start.positions, choice), caution < _CAUTIOUS_SHARE
+    first = locate(fit, labels, start)
+    flight = trajectory(evaluate, fit, labels, first, noise.momentum, angle * stride(cautious, spread), count)
+    end = flight.site.points
+    shares = fit.log_share(end.positions, labels) - fit.log_share(start.positions, labels)
+    accepted, _ = metropolis(test, shares - flight.error)
+    # For tuning, only the energy counts: no step is small enough to stop a particle leaving its component.
+    probability, blocked = _probability(-flight.error), (flight.error == xp.inf) & ~flight.diverged
+    path = first.white, flight.site.white
+    return Outcome(
+        select(accepted, end, start), accepted, probability, cautious, flight.diverged, blocked, path
+    )
+
+
+class RotationNoise(NamedTuple):
+    normal: Float[Any, "N D"]
+    uniform: Float[Any, "4 N"]
+    jumping: Bool[Any, " N"]
+    cautious: Bool[Any, " N"]
+    stretching: Bool[Any, " N"]
+    log_scale: Float[Any, " N"]
+    freedoms: Float[Any, " N"]
+    chi_square: Float[Any, " N"]
+
+    @classmethod
+    def draw(
+        cls, rng: np.random.Generator, jumping: Bool[np.ndarray, " N"], dimension: int, freedom: float
+    ) -> "RotationNoise":
+        size = len(jumping)
+        caution = rng.random(size) / _CAUTIOUS_SHARE
+        freedoms = np.where(caution < 1, min(freedom, _HEAVY_TAILS), freedom)
+        return cls(
+            rng.standard_normal((size, dimension)),
+            rng.random((4, size)),
+            jumping,
+            caution < 1,
+            caution < 0.5,
+            rng.normal(0, 1.5 / math.sqrt(dimension), size),
+            freedoms,
+            rng.chisquare(freedoms + dimension * ~jumping),
+        )
+
+
+def crank_nicolson(noise: RotationNoise, evaluate: Evaluate, fit: Fit, start: Points, angle: Any) -> Outcome:
+    """A rotation that keeps the fitted Student t. A jump is a fresh draw from any component."""
+    xp, (size, dimension) = namespace(noise), start.positions.shape
+    normal, (choice, target, spread, test), jumping, cautious, stretching, log_scale, freedoms, _ = noise
+    weights, labels = xp.asarray(fit.weights, normal.dtype), labels_of(fit, start.positions, choice)
+    landing = (xp.cumsum(weights)[None, :-1] < target[:, None]).sum(axis=1, dtype=labels.dtype)
+    new_labels = xp.where(jumping & ~stretching, landing, labels)
+    angles = xp.where(jumping, math.pi / 2, xp.minimum(angle * 2 ** (4 * spread - 3), math.pi / 2))
+
+    white = fit.whiten(start.positions, labels)
+    # A t is a Gaussian of random variance. A rotation draws it given the position, and a jump afresh.
+    variance = (freedoms + xp.where(jumping, 0, squares(white))) / noise.chi_square
+    # No t is heavy enough for every tail. Scaling the radius walks back from afar in logarithmic time.
+    kept = xp.where(stretching, xp.exp(log_scale), xp.cos(angles))
+    fresh = xp.where(stretching, 0, xp.sin(angles) * xp.sqrt(variance))
+    moved = kept[:, None] * white + fresh[:, None] * normal
+    end = evaluate(fit.colour(moved, new_labels), start.potential)
+
+    def log_weight(points: Points, white: Any, labels: Any) -> Any:
+        proposal = xp.log(weights)[labels] - fit.log_stretch(white, labels)
+        proposal += xp.where(stretching, 0, log_student(squares(white), freedoms, dimension))
+        return fit.log_share(points.positions, labels) - points.potential - proposal
+
+    log_ratio = log_weight(end, moved, new_labels) - log_weight(start, white, labels)
+    log_ratio += xp.where(stretching, dimension * log_scale, 0)
+    failed = xp.isinf(end.potential)
+    accepted, probability = metropolis(test, xp.where(failed, -xp.inf, log_ratio))
+    return Outcome(
+        select(accepted, end, start), accepted, probability, cautious, xp.zeros(size, bool), failed
+    )
