@@ -17,7 +17,8 @@ from ._samplers.langevin import Langevin
 from ._samplers.localized import LocalizedALDI
 from ._samplers.mala import EnsembleMALA
 from ._targets.priors import Bounded, Gaussian
-from ._targets.targets import InverseProblem, LogDensity
+from ._targets.targets import InverseProblem, LogDensity, LogLikelihood
+from ._targets.uniform import Fixed, LogUniform, Uniform
 
 __all__ = [
     "ALDI",
@@ -27,15 +28,19 @@ __all__ = [
     "Bounded",
     "EnKBF",
     "EnsembleMALA",
+    "Fixed",
     "Gaussian",
     "InverseProblem",
     "KineticLangevin",
     "Langevin",
     "LocalizedALDI",
     "LogDensity",
+    "LogLikelihood",
+    "LogUniform",
     "Result",
     "SamplingError",
     "SamplingWarning",
+    "Uniform",
     "as_blackjax",
     "from_numpyro",
     "infer",
