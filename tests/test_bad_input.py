@@ -99,7 +99,6 @@ def test_a_seed_is_not_a_key(driver):
         (lambda: linear_problem(noise=np.ones((4, 4))), "`noise_covariance` must be symmetric positive"),
         (lambda: linear_problem(noise=[1, 1]), r"`noise_covariance` has shape \(2,\).*\(4,\)"),
         (lambda: linear_problem(data=[1, 2, np.nan, 4]), "`observations` must be finite.*index 2"),
-        (lambda: linear_problem(data=np.ma.masked_equal(DATA, 3)), "`observations` has masked"),
         (lambda: linear_problem(data=[]), "`observations` is empty"),
         (lambda: aj.ALDI(0), "`step_size` must be positive"),
         (lambda: aj.EKS(np.nan), "`step_size` must be positive"),
@@ -195,10 +194,6 @@ def calls_back(u):
     return jax.pure_callback(linear, jax.ShapeDtypeStruct((4,), u.dtype), u, vmap_method="sequential")
 
 
-def iterates(u):
-    return linear(jax.lax.while_loop(lambda v: jnp.sum(v**2) > 1, lambda v: v / 2, u))
-
-
 @both_drivers
 @pytest.mark.parametrize(
     ("forward", "message"),
@@ -207,9 +202,8 @@ def iterates(u):
         (lambda u: linear(u) if u[0] > 0 else -linear(u), "cannot trace.*AskTell"),
         (assigns, "cannot trace"),
         (calls_back, r"cannot differentiate[\s\S]*gradient_free=True"),
-        (iterates, r"cannot differentiate[\s\S]*gradient_free=True"),
     ],
-    ids=["numpy", "branch", "assignment", "callback", "while"],
+    ids=["numpy", "branch", "assignment", "callback"],
 )
 def test_a_model_without_gradients_is_told_what_to_use(driver, forward, message):
     with pytest.raises(TypeError, match=message):

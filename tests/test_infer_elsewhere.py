@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 import aldi_jax as aj
+from aldi_jax._evaluation import probes
 
 from .driving import Inline
 from .problems import DATA, key, linear, linear_posterior, linear_problem
@@ -82,14 +83,14 @@ def test_interrupted_in_every_phase_it_resumes_bit_for_bit(tmp_path):
         runs += executor.runs
     assert interruptions == 5
     np.testing.assert_array_equal(result.draws, whole.draws)
-    assert result.num_evaluations == whole.num_evaluations
+    assert result.num_evaluations == whole.num_evaluations + interruptions * probes.COUNT
     # The longest step is the search's: 24 searchers, each with 3 probes and 5 trial lengths.
-    assert runs - whole.num_evaluations <= 2 * 24 * 8 + 3 * 32
+    assert runs - whole.num_evaluations <= 2 * 24 * 8 + 3 * 32 + interruptions * probes.COUNT
 
     executor = Counting()
     again = aj.infer(key(), linear_problem(), gradient_free=True, executor=executor, checkpoint=tmp_path)
     np.testing.assert_array_equal(again.draws, whole.draws)
-    assert again.ok and executor.runs == 0
+    assert again.ok and executor.runs == probes.COUNT
 
 
 @pytest.mark.filterwarnings("ignore:.*budget:aldi_jax.SamplingWarning")

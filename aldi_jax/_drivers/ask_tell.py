@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._errors import SamplingError
-from .._evaluation.workers import unmask
+from .._evaluation.python import unmask
 from .._results.result import Result
 from .._results.status import Code
 from .._samplers.base import Sampler

@@ -4,7 +4,7 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from .._evaluation.workers import Workers
+from .._evaluation.workers import Workers, describe
 from .exchange import Exchange
 from .job import Job
 from .step import State
@@ -19,14 +19,11 @@ class OnExecutor:
         self._job, self._exchange = job, Exchange(job, "An executor")
         self._workers = Workers(job.plan.model, executor)
         self.template, self.restore = self._exchange.template, self._exchange.commit
+        self.error: BaseException | None = None  # the first of the latest round that had any
 
     @property
     def detail(self) -> str:
-        return self._workers.detail
-
-    @property
-    def error(self) -> BaseException | None:
-        return self._workers.error
+        return describe(self.error)
 
     def start(self) -> None:
         self._round()
@@ -43,6 +40,7 @@ class OnExecutor:
         positions, wanted = self._exchange.ask()
         outputs = np.full(self._exchange.output_shape, np.nan)
         outputs[wanted] = self._workers.run(positions[wanted])
+        self.error = next(iter(self._workers.errors.values()), self.error)
         state, draw = self._exchange.attempt(outputs)
         self._exchange.commit(state)
         return draw

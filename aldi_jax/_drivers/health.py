@@ -1,11 +1,11 @@
 """What the host checks in an ensemble: its span at the start, its failed runs, and how it ends."""
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._algebra.span import span
 from .._errors import warn
+from .._evaluation.watch import show
 from .plan import Plan
 from .step import State
 
@@ -21,10 +21,9 @@ def require_span(plan: Plan, ensemble: Float[np.ndarray, "N D"]) -> None:
     if len(constant) == dimension:
         cause = "all particles are identical. Start from particles that differ, such as draws from the prior"
     elif len(constant) and size > dimension:
-        value = plan.model.space.physical(ensemble[0])[constant[0]]
-        cause = (
-            f"coordinate {constant[0]} is {value} in every particle. Start from particles that differ in it"
-        )
+        entry = plan.model.space.owners[constant[0]]
+        value = plan.model.space.physical(ensemble[0])[entry]
+        cause = f"coordinate {entry} is {value} in every particle. Start from particles that differ in it"
     else:
         cause = (
             f"its deviations are linearly dependent, to the rounding of {ensemble.dtype}. "
@@ -36,8 +35,7 @@ def require_span(plan: Plan, ensemble: Float[np.ndarray, "N D"]) -> None:
 def warn_of_failure(plan: Plan, state: State, name_repeat: bool, detail: str) -> None:
     tally = state.failures
     i = int(np.argmax(tally.total > 0))
-    with np.printoptions(threshold=8, precision=6):
-        position = str(jax.tree.map(_listed, plan.model.space.position(tally.first_position[i])))
+    position = show(plan.model, tally.first_position[i])
     message = (
         f"The model failed for particle {tally.first_particle[i]} at step {tally.first_step[i]}"
         f"{f' of repeat {i}' if name_repeat else ''}, at position {position}. Such a particle returns to "
@@ -73,7 +71,3 @@ def warn_of_ending(plan: Plan, state: State) -> None:
 
 def _full_span(plan: Plan) -> int:
     return min(plan.size - 1, plan.model.dimension)
-
-
-def _listed(leaf: object) -> object:
-    return leaf.item() if isinstance(leaf, np.ndarray) and not leaf.ndim else leaf

@@ -108,11 +108,16 @@ def make_plan(
 
 
 def require_inverse_problem(model: Model, who: str) -> None:
-    if model.data is None:
-        raise ValueError(
-            f"{who} works from a forward model's outputs, which a `LogDensity` does not have. "
-            "Use an `InverseProblem`, or a method with gradients (`gradient_free=False`)."
-        )
+    if model.least_squares:
+        return
+    kind = "LogDensity" if model.prior is None else "LogLikelihood"
+    cause = f"works from a forward model's outputs, which a `{kind}` does not have"
+    if model.output is not None:
+        cause = "needs a known noise, but `noise_covariance` is a function"
+    raise ValueError(
+        f"{who} {cause}. Use an `InverseProblem` with a constant `noise_covariance`, "
+        "`infer(..., gradient_free=True)`, or a method with gradients, such as `ALDI()` or `EnsembleHMC()`."
+    )
 
 
 def _check_size(sampler: Sampler, size: int, dimension: int) -> None:

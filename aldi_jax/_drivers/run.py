@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._errors import SamplingError
 from .._evaluation.devices import agree
-from .._evaluation.workers import ExecutorDown
+from .._evaluation.python import ExecutorDown
 from .._results.result import Result
 from .._results.status import Code
 from .._samplers.base import Sampler

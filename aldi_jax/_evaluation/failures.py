@@ -1,7 +1,12 @@
 """Telling a failed model run from a poor fit."""
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
+
+from .._algebra.arrays import namespace
+from .._targets.model import Model
 
 # A misfit this many times the others' is a fill value or an overshoot. No size is wrong in itself.
 OUTLIER_RATIO = 1e6
@@ -12,11 +17,34 @@ def typical(misfit: Float[Array, " N"], floor: int) -> Float[Array, ""]:
     return jnp.exp(jnp.log(jnp.abs(misfit) + floor).mean())
 
 
-def jumped(
-    misfit: Float[Array, " group"], previous: Float[Array, " group"], usual: Float[Array, ""]
-) -> Bool[Array, " group"]:
+def jumped(misfit: Float[Any, " group"], previous: Float[Any, " group"], usual: Any) -> Bool[Any, " group"]:
     """Judged against the last good step, so that it holds even when every run fails at once."""
-    return ~(jnp.abs(misfit - previous) / OUTLIER_RATIO <= jnp.abs(previous) + usual)
+    return ~(abs(misfit - previous) / OUTLIER_RATIO <= abs(previous) + usual)
+
+
+class Verdict(NamedTuple):
+    unusable: Bool[Any, " N"]  # a move there is rejected
+    failed: Bool[Any, " N"]  # and not because the density is zero
+    bad_gradient: Bool[Any, " N"]  # and the density is finite
+
+
+def judge(
+    model: Model,
+    misfit: Float[Any, " N"],
+    response: Float[Any, "N M"] | None,
+    outlier: Bool[Any, " N"] | None = None,
+) -> Verdict:
+    """The one rule for a model run, in NumPy or JAX. `outlier` comes from `jumped` or `stands_out`.
+
+    A log density may be as low as it likes, down to minus infinity. A forward model has no such value.
+    """
+    xp = namespace(misfit)
+    has_value = xp.isfinite(misfit) if outlier is None else xp.isfinite(misfit) & ~outlier
+    # A row's sum is finite only if all its entries are.
+    unusable = ~has_value if response is None else ~(has_value & xp.isfinite(response.sum(axis=1)))
+    bad_gradient = unusable & has_value
+    failed = unusable if model.output is not None else bad_gradient | (unusable & ~(misfit > 0))
+    return Verdict(unusable, failed, bad_gradient)
 
 
 def stands_out(misfit: Float[Array, " N"], floor: int, distinct: bool) -> Bool[Array, " N"]:

@@ -1,39 +1,42 @@
-"""Who evaluates the model for `infer`: one compiled call, or an executor."""
+"""How `infer` runs the model: in rounds, counted, within a budget, and watched."""
 
-import functools
-import time
-from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
+from .._errors import SamplingError
 from .._targets.model import Model
-from . import call
-from .bind import bind
-from .call import differentiating
-from .devices import host_lanes, in_threads, mesh_of, over_particles, place
-from .failures import OUTLIER_RATIO
-from .lapack import must_run_alone
-from .workers import Workers
+from . import callback, failures, probes
+from .batches import Batches
+from .precision import unresolved
+from .python import Halt
+from .snapshot import Snapshot
+from .watch import Watch
+from .workers import Source, Workers, describe
 
-# A thread pays for itself once a call takes this long. The choice changes no result.
-_THREAD_SECONDS = 1e-3
+# So many failures in a row call for a run at a position that worked. Each false alarm quadruples the number.
+_SUSPECT_STREAK = 32
+# A check for randomness rides in a round with room to spare. After this many full rounds it takes its own.
+_PATIENT_ROUNDS = 8
+_REPEATS = 2
 
 
 class BudgetSpent(Exception):
     """The next round would exceed `max_evaluations`."""
 
 
+class Outage(Halt):
+    """The model now fails where it worked before."""
+
+
 class Points(NamedTuple):
-    """Evaluated positions. Where the model failed, the potential is infinite and the response zero."""
+    """Evaluated positions. At zero density or a failed run, Φ is infinite and the response zero."""
 
     positions: Float[np.ndarray, "*batch D"]
     potential: Float[np.ndarray, " *batch"]
-    response: Float[np.ndarray, "*batch M"]  # ∇Φ, or without gradients the whitened residuals
+    # ∇Φ. Without gradients, the whitened residuals, or nothing (M = 0) unless `model.least_squares`.
+    response: Float[np.ndarray, "*batch M"]
 
     def take(self, rows: Any) -> "Points":
         return Points(*(leaf[rows] for leaf in self))
@@ -49,101 +52,190 @@ class Points(NamedTuple):
 
 
 class Oracle:
-    """Evaluates any number of positions, counts them, and holds the budget."""
+    """Evaluates any number of positions. With no `workers`, the model is compiled for `size` at a time.
 
-    def __init__(self, model: Model, gradient_free: bool, executor: Executor | None, batch: int, budget: int):
-        self.model, self.gradient_free, self.budget = model, gradient_free, budget
-        self.evaluations = self.failures = 0
-        self.workers = None if executor is None else Workers(model, executor)
-        self._compiled = _Compiled(model, gradient_free, batch) if executor is None else None
+    `evaluations` and `rounds` are the same however often a run is resumed, so a phase may decide by them.
+    """
+
+    _COUNTS = ("evaluations", "failures", "rounds", "checks", "streak", "suspect_streak", "repeated")
+
+    def __init__(
+        self,
+        model: Model | Snapshot,
+        gradient_free: bool,
+        workers: Source | None,
+        size: int,
+        budget: int,
+        batch_size: int | None = None,
+    ):
+        self._snapshot = model if isinstance(model, Snapshot) else Snapshot(model)
+        model, calls_back = self._snapshot.model, self._snapshot.calls_back
+        self.model, self.gradient_free, self.workers = model, gradient_free, workers
+        self.budget, self.batch_size = budget, batch_size
+        self.pure = workers is None and not calls_back  # the same position always gives the same value
+        self.evaluations = self.failures = self.rounds = 0
+        self.checks = 0  # further calls of the model, which depend on the run's history
+        self.streak, self.suspect_streak = 0, _SUSPECT_STREAK  # of failed runs
+        self.repeated = 0  # positions that have run twice, to see if they give one value
+        self.watch = Watch(model)
+        self._width = (model.width if model.least_squares else 0) if gradient_free else model.dimension
+        self._batches = None
+        if workers is None:
+            self._batches = Batches(model, gradient_free, size)
+        self._streak_error: BaseException | None = None
+        callback.caught()
+
+    @property
+    def total(self) -> int:
+        """Every call of the model."""
+        return self.evaluations + self.checks
+
+    def snapshot(self) -> dict[str, Any]:
+        """All that outlives a step, as arrays and scalars."""
+        return {name: getattr(self, name) for name in self._COUNTS} | self.watch.snapshot()
+
+    def restore(self, arrays: dict[str, Any]) -> None:
+        """What an older checkpoint lacks stays as it is."""
+        for name in self._COUNTS:
+            setattr(self, name, int(arrays.get(name, getattr(self, name))))
+        self.watch.restore(arrays)
 
     def __call__(
         self, positions: Float[np.ndarray, "M D"], near: Float[np.ndarray, " M"] | None = None
     ) -> Points:
         """`near` holds the potentials of nearby good positions, against which a fill value stands out."""
-        if self.evaluations + len(positions) > self.budget:
+        count = len(positions)
+        self.require(count)
+        again = self._to_repeat(count)
+        if again is not None:
+            positions = np.concatenate([positions, again.positions])
+            near = None if near is None else np.concatenate([near, again.potential])
+        length = len(positions) if self.pure or self.batch_size is None else self.batch_size
+        rounds = [
+            self._round(positions[rows], None if near is None else near[rows])
+            for rows in (slice(first, first + length) for first in range(0, len(positions), max(1, length)))
+        ]
+        values = rounds[0] if len(rounds) == 1 else np.concatenate([np.empty((0, 1 + self._width)), *rounds])
+        if again is not None:
+            self.repeated += len(again.potential)
+            if not self.pure:
+                self.watch.compare(again, values[count:, 0])
+        return Points(positions[:count], values[:count, 0], values[:count, 1:])
+
+    def require(self, count: int) -> None:
+        """Raises unless the budget allows `count` more runs."""
+        if self.total + count > self.budget:
             raise BudgetSpent
+
+    def probe(self, positions: Float[np.ndarray, "M D"]) -> probes.Values:
+        """Φ for a check, which leaves no trace on the run but in `checks`."""
+        self.checks += 0 if self.pure else len(positions)
+        values, errors = self._evaluate(positions.astype(self.model.dtype))
+        return probes.Values(values[:, 0], next(iter(errors.values()), None))
+
+    def require_unchanged(self, stored: Points | None) -> None:
+        """On a resume; raises `probes.Edited`. An older checkpoint has only its `stored` points to go by."""
+        if not self.watch.has_known and stored is not None:
+            self.watch.remember(stored.positions, stored.potential)
+        if self.workers is None or self.workers.on_demand:
+            probes.require_unchanged(self.probe, self.watch.known(probes.COUNT), self.model.dtype, self.pure)
+
+    def doubts(self, last: Points, spread_out: bool) -> list[str]:
+        """The reasons that the model itself gives not to vouch for a run that ended with `last`."""
+        last = last.take(np.isfinite(last.potential))
+        found = (
+            self.watch.gradient_doubt(last.potential),
+            unresolved(self._snapshot, last.positions, last.potential, spread_out),
+        )
+        return [doubt for doubt in found if doubt]
+
+    def why_no_start(self) -> Exception:
+        """The error for a model that gave nothing usable at any position."""
+        error, gradient = self.watch.error, self.watch.gradient_doubt()
+        mistake = isinstance(error, ValueError | TypeError) and "shape" in str(error)
+        if mistake and isinstance(self.workers, Workers) and self.workers.executor is None:
+            return ValueError(
+                f"The model raised for one position of shape {self.model.space.layout}: {error}"
+            )
+        return SamplingError(
+            gradient
+            or f"The model failed, or gave no finite density, at all {self.evaluations} starting positions. "
+            "Check the model and its data, or give a `start` where it works. "
+            f"{self.watch.first_exception}".strip()
+        )
+
+    def _to_repeat(self, count: int) -> probes.Known | None:
+        if self.repeated >= _REPEATS or not count or not self.watch.has_known:
+            return None
+        room = _REPEATS - self.repeated
+        if self.batch_size is not None and (-count % self.batch_size or self.rounds < _PATIENT_ROUNDS):
+            room = min(room, -count % self.batch_size)
+        room = min(room, self.budget - self.total - count)
+        return self.watch.known(room) if room else None
+
+    def _round(
+        self, positions: Float[np.ndarray, "M D"], near: Float[np.ndarray, " M"] | None
+    ) -> Float[np.ndarray, "M width"]:
         rounded = positions.astype(self.model.dtype, copy=False)
+        ran, errors = np.arange(len(positions)), {}
         if np.isfinite(rounded.sum()):
-            values = self._evaluate(rounded)
+            values, errors = self._evaluate(rounded)
         else:
             # The model never sees a position that has overflowed.
-            finite = np.isfinite(rounded).all(axis=1)
-            width = (
-                self.model.output.size if self.gradient_free and self.model.output else self.model.dimension
-            )
-            values = np.full((len(positions), 1 + width), np.nan)
-            if finite.any():
-                values[finite] = self._evaluate(rounded[finite])
-        failed = ~np.isfinite(values.sum(axis=1))
-        if near is not None:
-            failed |= np.abs(values[:, 0] - near) > OUTLIER_RATIO * (np.abs(near) + values.shape[1])
-        if failed.any():
-            values[failed], values[failed, 0] = 0, np.inf
-            self.failures += int(failed.sum())
-        return Points(positions, values[:, 0], values[:, 1:])
+            ran = np.flatnonzero(np.isfinite(rounded).all(axis=1))
+            values = np.full((len(positions), 1 + self._width), np.nan)
+            if len(ran):
+                values[ran], errors = self._evaluate(rounded[ran])
+        self.evaluations += len(ran)
+        self.rounds += -(-len(ran) // (self.batch_size or max(1, len(ran))))
 
-    def _evaluate(self, positions: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M width"]:
-        if self._compiled is not None:
-            values = self._compiled(positions)
-        else:
-            model = self.model
-            assert self.workers is not None
-            potential, residuals = model.score(positions, self.workers.run(model.space.physical(positions)))
-            assert residuals is not None
-            values = np.column_stack([potential, residuals])
-        self.evaluations += len(positions)
+        outlier = None if near is None else failures.jumped(values[:, 0], near, values.shape[1])
+        verdict = failures.judge(self.model, values[:, 0], values[:, 1:], outlier)
+        if verdict.unusable.any():
+            self.failures += int(verdict.failed.sum())
+            self.watch.see_failures(positions, values[:, 0], verdict, {ran[i]: e for i, e in errors.items()})
+            values[verdict.unusable], values[verdict.unusable, 0] = 0, np.inf
+        self.watch.see(positions, values[:, 0])
+        if not self.pure:
+            self._look_for_outage(verdict.failed[ran], errors)
         return values
 
+    def _evaluate(
+        self, positions: Float[np.ndarray, "M D"]
+    ) -> tuple[Float[np.ndarray, "M width"], dict[int, BaseException]]:
+        if self.workers is None:
+            assert self._batches is not None
+            values = self._batches(positions)
+            error = None if self.pure else callback.caught()
+            return values, {} if error is None else {int(np.isnan(values.sum(axis=1)).argmax()): error}
+        spare = self.workers.spare_calls
+        outputs = self.workers.run(self.model.space.physical(positions))
+        self.checks += self.workers.spare_calls - spare
+        potential, residuals = self.model.score(positions, outputs)
+        columns = [potential] if residuals is None else [potential, residuals]
+        return np.column_stack(columns).astype(float, copy=False), self.workers.errors
 
-class _Compiled:
-    """The model for one batch size, so that it compiles once. A short batch is filled up with copies."""
-
-    def __init__(self, model: Model, gradient_free: bool, batch: int):
-        mesh = mesh_of(jax.devices()) if jax.device_count() > 1 else None
-        # The CPU devices of one process share its cores, and threads use those with less overhead.
-        self._mesh = None if jax.default_backend() == "cpu" and jax.process_count() == 1 else mesh
-        self._lanes = 1 if self._mesh else max(1, min(host_lanes(), 8, batch // 32))
-        self._width = -(-batch // self._lanes)
-        task = place(model, self._mesh), gradient_free, self._mesh
-        self._call = bind(_evaluate, task)
-        example = np.zeros((self._width, model.dimension), model.dtype)
-        self._alone = functools.cache(lambda: must_run_alone(_evaluate, task, example))
-        self._fastest, self._calls = np.inf, 0
-
-    def __call__(self, positions: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M width"]:
-        count = len(positions)
-        if count % self._width:
-            positions = np.concatenate([positions, np.repeat(positions[-1:], -count % self._width, axis=0)])
-        batches = positions.reshape(-1, self._width, positions.shape[1])
-        slow = self._calls > 2 and self._fastest * len(batches) > 2 * _THREAD_SECONDS
-        threaded = slow and self._lanes > 1 and not self._alone()
-        shares = np.array_split(batches, min(self._lanes, len(batches))) if threaded else [batches]
-        results = in_threads(self._share, shares) if threaded else [self._share(batches)]
-        return np.concatenate([block for result in results for block in result], dtype=float)[:count]
-
-    def _share(self, batches: Float[np.ndarray, "B width D"]) -> list[np.ndarray]:
-        began = time.perf_counter()
-        results = [np.asarray(self._call(batch)) for batch in batches]
-        self._fastest = min(self._fastest, (time.perf_counter() - began) / len(batches))
-        self._calls += 1
-        return results
-
-
-def _evaluate(
-    task: tuple[Model, bool, Mesh | None], positions: Float[Array, "M D"]
-) -> Float[Array, "M width"]:
-    model, gradient_free, mesh = task
-
-    def one(position: Float[Array, " D"]) -> Float[Array, " width"]:
-        if gradient_free:
-            potential, response = call.potential(model, position)
-        else:
-            with differentiating():
-                (potential, _), response = jax.value_and_grad(
-                    functools.partial(call.potential, model), has_aux=True
-                )(position)
-        assert response is not None
-        return jnp.concatenate([potential[None], response])
-
-    return over_particles(one, mesh)(positions)
+    def _look_for_outage(self, failed: Bool[np.ndarray, " M"], errors: dict[int, BaseException]) -> None:
+        worked = np.flatnonzero(~failed)
+        first = int(worked[-1]) + 1 if len(worked) else 0
+        if first or not self.streak:
+            self.streak, self._streak_error = 0, None
+        self.streak += len(failed) - first
+        self._streak_error = self._streak_error or next((e for i, e in errors.items() if i >= first), None)
+        on_demand = self.workers is None or self.workers.on_demand
+        if self.streak < self.suspect_streak or not on_demand or not self.watch.has_known:
+            return
+        # One run settles most alarms. A model that fails now and then gets a few more chances.
+        for count in (1, 3):
+            self.require(count)
+            known = self.watch.known(count)
+            found = self.probe(known.positions)
+            self.failures += int(failures.judge(self.model, found.potential, None).failed.sum())
+            if not failures.jumped(found.potential, known.potential, 1 + self._width).all():
+                self.streak, self.suspect_streak = 0, 4 * max(self.streak, self.suspect_streak)
+                return
+        raise Outage(
+            f"The model has stopped working: its last {self.streak} runs failed, and so did runs at "
+            "positions where it had worked. Mend it and call again; with `checkpoint` the run carries on "
+            f"from before the failures. {describe(self._streak_error)}".strip()
+        ) from self._streak_error

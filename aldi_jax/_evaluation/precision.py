@@ -1,11 +1,32 @@
 """Whether the floating-point type can resolve a posterior."""
 
+import contextlib
+import dataclasses
+import warnings
+
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from .._algebra.arrays import is_traced
+from .._algebra.arrays import cast, is_traced
 from .._errors import warn
 from .._targets.model import Model
+from . import call
+from .fingerprint import largest_float32
+from .snapshot import Snapshot
+
+# Rounding matters from this share of a standard deviation, or this much in log density.
+_SIZEABLE = 0.1
+# Particles far from the posterior differ in Φ by so much that this share of it is no loss.
+_SHARE_OF_SPREAD = 0.003
+# A second program, in float64, is worth compiling if the rounding of some constant is this share of a
+# parameter's standard deviation. The model may magnify it, hence the wide margin.
+_SUSPECT = 1e-4
+_COMPARED = 7
+_EPSILON = float(np.finfo(np.float32).eps)
+_USE_X64 = 'Set `jax.config.update("jax_enable_x64", True)` and use float64 arrays'
 
 
 def check_precision(model: Model) -> None:
@@ -15,10 +36,91 @@ def check_precision(model: Model) -> None:
             continue
         std = np.broadcast_to(normal.covariance.std, normal.mean.shape)
         rounding = float(jnp.finfo(model.dtype).eps) * np.abs(normal.mean)
-        for i in np.flatnonzero(rounding > 0.1 * std)[:1]:
-            wider = 'Set `jax.config.update("jax_enable_x64", True)` and use float64 arrays, or subtract'
-            remedy = wider if model.dtype == np.float32 else "Subtract"
+        for i in np.flatnonzero(rounding > _SIZEABLE * std)[:1]:
+            remedy = f"{_USE_X64}, or subtract" if model.dtype == np.float32 else "Subtract"
             warn(
                 f"{np.dtype(model.dtype)} cannot resolve the {name}: entry {i} has size {normal.mean[i]:g} "
                 f"and standard deviation {std[i]:g}. {remedy} an offset."
             )
+
+
+def unresolved(
+    snapshot: Snapshot,
+    positions: Float[np.ndarray, "N D"],
+    potential: Float[np.ndarray, " N"] | None,
+    spread_out: bool = True,
+) -> str:
+    """Why float32 cannot resolve the posterior that the last particles show, or nothing.
+
+    `potential` is their Φ, if the sampler goes by it. They are not `spread_out` if they were seeking modes.
+    """
+    model = snapshot.model
+    if model.dtype != np.float32 or not len(positions):
+        return ""
+    positions, cause = np.asarray(positions, float), ""
+    if potential is not None:
+        spacing = float(np.spacing(np.float32(min(np.abs(potential).min(), 1e38))))
+        if _matters(spacing, potential):
+            cause = (
+                f"the log density is about {-np.min(potential):.3g}, where it moves in steps of {spacing:g}"
+            )
+    if spread_out and len(positions) > 1:
+        cause = cause or _coarse_parameter(model, positions)
+    cause = cause or _rounding_inside(snapshot, positions)
+    return cause and f"float32 cannot resolve this posterior: {cause}. {_USE_X64}, or subtract the offset."
+
+
+def _matters(error: float, potential: Float[np.ndarray, " N"]) -> bool:
+    return error > max(_SIZEABLE, _SHARE_OF_SPREAD * float(np.median(potential) - np.min(potential)))
+
+
+def _coarse_parameter(model: Model, positions: Float[np.ndarray, "N D"]) -> str:
+    """Each coordinate is rounded, and so is each step of the way to its physical value."""
+    single, owners = positions.astype(np.float32), model.space.owners
+    exact = np.asarray(model.space.physical(positions), float)[:, owners]
+    rounded = np.asarray(model.space.physical(single), np.float32)[:, owners]
+    errors = np.median(np.maximum(np.spacing(np.abs(rounded)), 4 * np.abs(rounded - exact)), axis=0)
+    coarse = errors > _SIZEABLE * exact.std(axis=0)
+    coarse |= np.median(np.spacing(np.abs(single)), axis=0) > _SIZEABLE * positions.std(axis=0)
+    for i in np.flatnonzero(coarse)[:1]:
+        return (
+            f"entry {owners[i]} is about {exact[:, i].mean():.8g} with standard deviation "
+            f"{exact[:, i].std():.2g}, but is rounded to {errors[i]:.2g}"
+        )
+    return ""
+
+
+def _rounding_inside(snapshot: Snapshot, positions: Float[np.ndarray, "N D"]) -> str:
+    """Compares Φ in both precisions, for an offset or wide bounds that only the model knows of."""
+    model = snapshot.model
+    if model.function is None or not model.space.version or snapshot.calls_back:
+        return ""
+    arrays = jax.tree.leaves(eqx.filter(model, _is_real))
+    largest = max([snapshot.largest, *(largest_float32(cast(array, np.float32)) for array in arrays)])
+    if _EPSILON * largest < _SUSPECT * min(1.0, positions.std(axis=0).min()):
+        return ""
+    chosen = positions[np.linspace(0, len(positions) - 1, _COMPARED).astype(int)].astype(np.float32)
+    # A model may be written for float32 alone, and then there is nothing to compare.
+    with contextlib.suppress(TypeError, ValueError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        single = np.asarray(_potentials(model, chosen), float)
+        with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+            double = np.asarray(_potentials(_in_float64(model), chosen.astype(float)))
+        error = float(np.ptp(single - double))
+        if np.isfinite(error) and _matters(error, double):
+            return f"rounding inside the model changes the log density by {error:.2g} between particles"
+    return ""
+
+
+def _is_real(leaf: object) -> bool:
+    return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)  # pyright: ignore
+
+
+def _in_float64(model: Model) -> Model:
+    wide = jax.tree.map(lambda leaf: np.asarray(leaf, float) if _is_real(leaf) else leaf, model)
+    return dataclasses.replace(wide, dtype=np.dtype(float))
+
+
+@eqx.filter_jit
+def _potentials(model: Model, positions: Float[Array, "M D"]) -> Float[Array, " M"]:
+    return jax.lax.map(lambda position: call.potential(model, position)[0], positions)

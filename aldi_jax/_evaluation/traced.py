@@ -29,9 +29,7 @@ def in_jax(model: Model, needs: Needs, mesh: Mesh | None = None) -> Evaluate:
         return from_residuals(positions, over_particles(partial(call.residuals, model), mesh)(positions))
 
     def with_gradient(positions: Float[Array, "N D"], screen: Screen) -> Particles:
-        with differentiating():
-            evaluate = over_particles(jax.value_and_grad(partial(call.potential, model), has_aux=True), mesh)
-            (potential, residuals), gradient = evaluate(positions)
+        (potential, residuals), gradient = over_particles(partial(call.with_gradient, model), mesh)(positions)
         return Particles(positions, potential, gradient, residuals if needs.residuals else None)
 
     def kalman_bucy(positions: Float[Array, "N D"], screen: Screen) -> Particles:

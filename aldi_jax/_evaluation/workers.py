@@ -1,91 +1,72 @@
-"""Model runs on a `concurrent.futures.Executor`."""
+"""Sources of outputs for a model that JAX does not trace."""
 
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+import abc
+from concurrent.futures import Executor
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from .._targets.model import Model
+from .python import Caller, RemoteError, from_signal
 
 
-def unmask(outputs: PyTree) -> PyTree:
-    """Masked entries, as netCDF readers give them, as NaN. A plain conversion would drop the mask."""
-
-    def fill(leaf: Any) -> Any:
-        return np.ma.filled(leaf.astype(float), np.nan) if isinstance(leaf, np.ma.MaskedArray) else leaf
-
-    masked = any(isinstance(leaf, np.ma.MaskedArray) for leaf in jax.tree.leaves(outputs))
-    return jax.tree.map(fill, outputs) if masked else outputs
+def describe(error: BaseException | None) -> str:
+    if error is None:
+        return ""
+    name = "" if isinstance(error, RemoteError) else f"{type(error).__name__}: "
+    return f"The first exception was {name}{error}"
 
 
-class ExecutorDown(Exception):
-    """The executor itself has stopped, so its missing results say nothing about the model."""
+class Source(abc.ABC):
+    """Turns one round of flat physical positions into flat outputs, with NaN for a run that failed."""
+
+    on_demand = False  # whether a check may ask for a small round of its own
+    spare_calls = 0  # of the model, beyond one for each position
+
+    def __init__(self) -> None:
+        self.errors: dict[int, BaseException] = {}  # of the latest round, by row
+
+    @abc.abstractmethod
+    def run(self, physical: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M K"]: ...
 
 
-class Workers:
-    """Runs the forward model as ordinary Python. A run that raises, or gives the wrong shape, gives NaN."""
+class Workers(Source):
+    """Runs the model as plain Python. A run that raises, or gives the wrong shape, gives NaN."""
 
-    def __init__(self, model: Model, executor: Executor):
-        if not callable(getattr(executor, "submit", None)):
-            raise TypeError(
-                f"`executor` must be a `concurrent.futures.Executor`, but is {type(executor).__name__}."
-            )
+    on_demand = True
+
+    def __init__(self, model: Model, executor: Executor | None):
+        super().__init__()
         if model.function is None:
             raise ValueError(
-                "`forward` is None, so the executor has nothing to run. Give a model, or use `AskTell`."
+                "The model's function is None, so there is nothing to run. Give one, or use `AskTell`."
             )
-        self._model, self._function, self._executor = model, model.function, executor
-        self.error: BaseException | None = None  # the first of the latest round that had any
-
-    @property
-    def detail(self) -> str:
-        return (
-            "" if self.error is None else f"The first exception was {type(self.error).__name__}: {self.error}"
-        )
+        self._model, self._caller, self.executor = model, Caller(model.function, executor), executor
+        # Workers idle while the host works, so a plain output of the right shape takes a short cut.
+        whole = model.output is not None and model.output.is_array and model.output.size == model.width
+        self._plain = model.output.shapes[0] if model.output is not None and whole else None
 
     def run(self, physical: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M K"]:
-        model = self._model
-        assert model.output is not None
-        outputs, errors = np.full((len(physical), model.output.size), np.nan), []
-        futures: list[Future[Any]] = []
-        # Workers idle while the host works, so a plain array of the right shape takes a short cut.
-        layout, plain = model.space.layout, model.output.shapes[0] if model.output.is_array else None
-        try:
-            for row in physical:
-                futures.append(self._submit(layout.unflatten(row.copy())))
-            for i, future in enumerate(futures):
-                try:
-                    output = future.result()
-                    if type(output) is np.ndarray and output.shape == plain and output.dtype.kind == "f":
-                        outputs[i] = output.ravel()
-                    else:
-                        outputs[i] = model.flatten_output(unmask(output))
-                except (BrokenExecutor, CancelledError) as error:
-                    raise self._down(error) from error
-                # A wrapped program may end its failure with `sys.exit`.
-                except (Exception, SystemExit) as error:
-                    errors.append(error)
-        except BaseException:
-            for future in futures:
-                future.cancel()
-            raise
-        self.error = errors[0] if errors else self.error
+        layout, before = self._model.space.layout, self._caller.calls
+        results = self._caller.each(len(physical), lambda row: layout.unflatten(physical[row].copy()))
+        self.spare_calls += self._caller.calls - before - len(physical)
+        outputs, self.errors = np.full((len(physical), self._model.width), np.nan), {}
+        for row, result in enumerate(results):
+            if isinstance(result, BaseException):
+                self.errors[row] = result
+                continue
+            try:
+                outputs[row] = self._flat(result)
+            except Exception as error:
+                if from_signal(error):
+                    raise
+                self.errors[row] = error
         return outputs
 
-    def _submit(self, position: Any) -> "Future[Any]":
-        try:
-            return self._executor.submit(self._function, position)
-        except Exception as error:
-            # Dask's error for a closed client has no standard base class.
-            if isinstance(error, RuntimeError) or type(error).__name__ == "ClosedClientError":
-                raise self._down(error) from error
-            raise
-
-    def _down(self, error: BaseException) -> ExecutorDown:
-        return ExecutorDown(
-            f"The executor stopped working ({type(error).__name__}: {error}). Start a new one; with "
-            "`checkpoint` the run carries on. If the model can kill its process, call it through "
-            "`subprocess`, or use Dask."
-        )
+    def _flat(self, output: Any) -> Any:
+        if isinstance(output, float) and self._model.output is None:
+            return output
+        if type(output) is np.ndarray and output.shape == self._plain and output.dtype.kind == "f":
+            return output.ravel()
+        return self._model.flatten_output(output)

@@ -62,7 +62,7 @@ def result_of(machine: Machine, code: Code, detail: str) -> Result:
             particles=model.space.position(hidden[-1].copy()),
             status=status,
             time=np.array(machine.totals.time, model.dtype),
-            num_evaluations=np.array(oracle.evaluations),
+            num_evaluations=np.array(oracle.total),
             num_failures=np.array(oracle.failures),
             _notes={name: np.array(value) for name, value in notes.items()},
             _interacting=False,

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._evaluation.probes import Edited
 from .._storage.checkpoint import Checkpoint, Saved
 from .._storage.tuples import build, flatten
 from .machine import STEPS, Machine
@@ -24,10 +25,17 @@ class Storage:
                 build(_PHASES[name], name, arrays),
                 build(Totals, "totals", arrays),
             )
-            oracle.evaluations, oracle.failures = int(arrays["evaluations"]), int(arrays["failures"])
+            # Calls that this process has already made add to those before.
+            made = oracle.checks
+            oracle.restore({"checks": 0} | arrays)
+            oracle.checks += made
             machine.log = list(saved.draws.view(str(arrays["log_type"])).reshape(arrays["log_shape"]))
         except (KeyError, ValueError) as error:
             raise self._checkpoint.refusal(f"is damaged: it lacks or garbles {error}") from error
+        try:
+            oracle.require_unchanged(machine.phase.points)
+        except Edited as error:
+            raise self._checkpoint.refusal(str(error)) from None
         self._log, self._rows = machine.log, len(machine.log)
 
     def save(self, machine: Machine) -> None:
@@ -35,10 +43,8 @@ class Storage:
             return
         name, log = type(machine.phase).__name__.lower(), machine.log
         arrays = flatten(machine.phase, name) | flatten(machine.totals, "totals")
-        arrays |= {
+        arrays |= machine.oracle.snapshot() | {
             "phase": name,
-            "evaluations": machine.oracle.evaluations,
-            "failures": machine.oracle.failures,
             "log_shape": (len(log), *(log[0].shape if log else ())),
             "log_type": log[0].dtype.str if log else "<f8",
         }

@@ -55,7 +55,7 @@ class _EnsembleLangevin(Sampler):
         step_size, memory = self.step_size, None
         if step_size is None:
             step_size, memory = self._adapt(context, stiffness(forces))
-            if context.prior is not None:
+            if context.particles.residuals is not None:
                 # Half implicit: the trapezoidal rule, which at a fixed C keeps a Gaussian's variance.
                 responses = [force.responses for force in least_squares_forces(context)]
                 deviations = damp(deviations, responses, step_size / 2)

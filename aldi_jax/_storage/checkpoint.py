@@ -1,13 +1,12 @@
 """The checkpoint directory. docs/checkpoints.md gives the format."""
 
 import contextlib
-import errno
 import hashlib
-import io
 import json
 import os
 import pathlib
 import zlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,9 +14,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._evaluation.devices import fetch, same_everywhere
+from .._evaluation.devices import agree, fetch, same_everywhere
 from .._targets.model import Model
 from .._targets.targets import Target
+from . import files
+from .lock import InUse, locked
 
 FORMAT_VERSION = 1
 _STATE = "state.npz"
@@ -39,11 +40,36 @@ class Checkpoint:
         self.path = pathlib.Path(path)
         self._identity = identity
         self._log = {"number": 0, "bytes": 0, "crc32": 0}
+        self._holding = False
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        """Turns other runs away. `load` and `save` hold it for themselves, and a run for all its length."""
+        if self._holding:
+            yield
+            return
+        if self.path.exists() and not self.path.is_dir():
+            raise self.refusal("is a file, but a checkpoint is a directory")
+        self.path.mkdir(parents=True, exist_ok=True)
+        with contextlib.ExitStack() as stack:
+            free = True
+            try:
+                if jax.process_index() == 0:
+                    stack.enter_context(locked(self.path))
+            except InUse:
+                free = False
+            if not agree(free):
+                raise self.refusal("is in use by another run, which holds its lock. Wait for that run to end")
+            self._holding = True
+            stack.callback(setattr, self, "_holding", False)
+            yield
 
     def load(self) -> Saved | None:
         """What is saved, or None for a new directory. Files that it refuses stay untouched."""
-        if self.path.exists() and not self.path.is_dir():
-            raise self.refusal("is a file, but a checkpoint is a directory")
+        with self.held():
+            return self._load()
+
+    def _load(self) -> Saved | None:
         # No process may read until the first has finished saving, or write until all have read.
         same_everywhere(0)
         saved, content = None, b""
@@ -54,11 +80,9 @@ class Checkpoint:
             raise self.refusal(f"is damaged: it has draws but no {_STATE}")
         if not same_everywhere(zlib.crc32(content) >> 1):
             raise self.refusal("differs between the processes, which must share one file system")
-        if saved is None:
-            # Fail now, and not after the first costly step, if the directory cannot be written.
-            self.path.mkdir(parents=True, exist_ok=True)
-            if not os.access(self.path, os.W_OK):
-                raise PermissionError(f"The checkpoint directory {self.path} cannot be written.")
+        # Fail now, and not after the first costly step, if the directory cannot be written.
+        if saved is None and not os.access(self.path, os.W_OK):
+            raise PermissionError(f"The checkpoint directory {self.path} cannot be written.")
         return saved
 
     def save(self, arrays: dict[str, Any], new_draws: bytes = b"", *, new_log: bool = False) -> None:
@@ -67,21 +91,18 @@ class Checkpoint:
             "bytes": log["bytes"] + len(new_draws),
             "crc32": zlib.crc32(new_draws, log["crc32"]),
         }
-        if jax.process_index() == 0:
-            try:
-                # The partial state comes first: it marks a first save that was cut short as no damage.
-                self._write_partial(arrays, extended)
-                if new_draws:
-                    self._append(log, new_draws)
-                os.replace(self.path / _PARTIAL, self.path / _STATE)
-            except OSError as error:
-                raise OSError(
-                    error.errno,
-                    f"Saving to {self.path} failed ({error}). Its last whole checkpoint still loads.",
-                ) from error
-            if new_log:
-                _sync_directory(self.path)
-                self._log_path(self._log).unlink(missing_ok=True)
+        with self.held():
+            if jax.process_index() == 0:
+                try:
+                    self._write(arrays, log, extended, new_draws)
+                except OSError as error:
+                    raise OSError(
+                        error.errno,
+                        f"Saving to {self.path} failed ({error}). Its last whole checkpoint still loads.",
+                    ) from error
+                if new_log:
+                    files.sync_directory(self.path)
+                    self._log_path(self._log).unlink(missing_ok=True)
         self._log = extended
 
     def refusal(self, cause: str) -> ValueError:
@@ -92,41 +113,33 @@ class Checkpoint:
     def _log_path(self, log: dict[str, int]) -> pathlib.Path:
         return self.path / f"draws-{log['number']}.bin"
 
-    def _append(self, log: dict[str, int], data: bytes) -> None:
-        with open(self._log_path(log), "ab") as file:
-            if file.tell() < log["bytes"]:
-                raise OSError(errno.EBUSY, f"{file.name} has shrunk: is another run using this directory?")
-            file.truncate(log["bytes"])
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
+    def _write(
+        self, arrays: dict[str, Any], log: dict[str, int], extended: dict[str, int], draws: bytes
+    ) -> None:
+        def add_draws() -> None:
+            if draws:
+                files.append(self._log_path(log), log["bytes"], draws)
 
-    def _write_partial(self, arrays: dict[str, Any], log: dict[str, int]) -> None:
-        header = {"identity": self._identity, "log": log, "arrays": sorted(arrays)}
-        # In memory first: on a file, each of the archive's many small members costs several system calls.
-        archive = io.BytesIO()
-        np.savez(
-            archive, allow_pickle=False, format_version=FORMAT_VERSION, header=json.dumps(header), **arrays
+        header = {"identity": self._identity, "log": extended, "arrays": sorted(arrays)}
+        # The partial state comes first: it marks a first save that was cut short as no damage.
+        files.write_archive(
+            self.path / _STATE,
+            {"format_version": FORMAT_VERSION, "header": json.dumps(header)} | arrays,
+            partial=self.path / _PARTIAL,
+            before_replacing=add_draws,
         )
-        with open(self.path / _PARTIAL, "wb") as file:
-            file.write(archive.getbuffer())
-            file.flush()
-            os.fsync(file.fileno())
 
     def _read(self, content: bytes) -> Saved:
-        identity, log = {}, {}
+        arrays, identity, log = {}, {}, {}
         try:
-            with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-                version, damaged = int(archive["format_version"]), archive.zip.testzip()
-                arrays = {}
-                if version == FORMAT_VERSION:
-                    header = json.loads(str(archive["header"]))
-                    arrays = {name: archive[name] for name in header["arrays"]}
-                    identity, log = dict(header["identity"]), {n: int(header["log"][n]) for n in self._log}
-        except Exception as error:  # a damaged archive can fail in almost any way
+            archive = files.read_archive(content)
+            version = int(archive["format_version"])
+            if version == FORMAT_VERSION:
+                header = json.loads(str(archive["header"]))
+                arrays = {name: archive[name] for name in header["arrays"]}
+                identity, log = dict(header["identity"]), {n: int(header["log"][n]) for n in self._log}
+        except (ValueError, KeyError, TypeError, OverflowError) as error:
             raise self.refusal(f"is damaged: {_STATE} cannot be read ({error})") from error
-        if damaged:
-            raise self.refusal(f"is damaged: {damaged} in {_STATE} fails its checksum")
         if version != FORMAT_VERSION:
             raise self.refusal(
                 f"has format version {version}, newer than the {FORMAT_VERSION} that this release reads. "
@@ -139,22 +152,12 @@ class Checkpoint:
                 shown = "" if value.startswith("sha256:") else f" ({found}, not {value})"
                 raise self.refusal(f"is from a run with another {name}{shown}")
         path, draws = self._log_path(log), np.empty(0, np.uint8)
-        if log["bytes"] and path.exists():
+        if path.exists() and 0 < log["bytes"] <= path.stat().st_size:
             draws = np.fromfile(path, np.uint8, log["bytes"])
         if len(draws) != log["bytes"] or zlib.crc32(draws.data) != log["crc32"]:
             raise self.refusal(f"is damaged: {path.name} is missing, cut short or altered")
         self._log = log
         return Saved(arrays, draws)
-
-
-def _sync_directory(path: pathlib.Path) -> None:
-    """Makes a rename outlast a power cut, on the systems that can."""
-    with contextlib.suppress(OSError):
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
 
 
 def digest(tree: PyTree) -> str:
@@ -179,6 +182,7 @@ def identify(driver: str, key_data: Any, target: Target, model: Model) -> dict[s
     """What every checkpoint must share with the call that resumes it."""
     return {
         "driver": driver,
+        "kind of target": type(target).__name__.lstrip("_"),
         "position shape": str([shape for shape in model.space.layout.shapes if shape is not None]),
         "precision": np.dtype(model.dtype).name,
         "key": digest(key_data),

@@ -1,0 +1,68 @@
+"""A traced model, called from the host."""
+
+import functools
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
+
+from .._targets.model import Model
+from . import call
+from .bind import bind
+from .devices import host_lanes, in_threads, mesh_of, over_particles, place
+from .lapack import must_run_alone
+
+# A thread pays for itself once a call takes this long. The choice changes no result.
+_THREAD_SECONDS = 1e-3
+
+
+class Batches:
+    """The model for one batch size, so that it compiles once. A short batch is filled up with copies."""
+
+    def __init__(self, model: Model, gradient_free: bool, batch: int):
+        mesh = mesh_of(jax.devices()) if jax.device_count() > 1 else None
+        # The CPU devices of one process share its cores, and threads use those with less overhead.
+        self._mesh = None if jax.default_backend() == "cpu" and jax.process_count() == 1 else mesh
+        self._lanes = 1 if self._mesh else max(1, min(host_lanes(), 8, batch // 32))
+        self._width = -(-batch // self._lanes)
+        task = place(model, self._mesh), gradient_free, self._mesh
+        self._call = bind(_evaluate, task)
+        example = np.zeros((self._width, model.dimension), model.dtype)
+        self._alone = functools.cache(lambda: must_run_alone(_evaluate, task, example))
+        self._fastest, self._calls = np.inf, 0
+
+    def __call__(self, positions: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M width"]:
+        count = len(positions)
+        if count % self._width:
+            positions = np.concatenate([positions, np.repeat(positions[-1:], -count % self._width, axis=0)])
+        batches = positions.reshape(-1, self._width, positions.shape[1])
+        slow = self._calls > 2 and self._fastest * len(batches) > 2 * _THREAD_SECONDS
+        threaded = slow and self._lanes > 1 and not self._alone()
+        shares = np.array_split(batches, min(self._lanes, len(batches))) if threaded else [batches]
+        results = in_threads(self._share, shares) if threaded else [self._share(batches)]
+        return np.concatenate([block for result in results for block in result], dtype=float)[:count]
+
+    def _share(self, batches: Float[np.ndarray, "B width D"]) -> list[np.ndarray]:
+        began = time.perf_counter()
+        results = [np.asarray(self._call(batch)) for batch in batches]
+        self._fastest = min(self._fastest, (time.perf_counter() - began) / len(batches))
+        self._calls += 1
+        return results
+
+
+def _evaluate(
+    task: tuple[Model, bool, Mesh | None], positions: Float[Array, "M D"]
+) -> Float[Array, "M width"]:
+    model, gradient_free, mesh = task
+
+    def one(position: Float[Array, " D"]) -> Float[Array, " width"]:
+        if gradient_free:
+            potential, response = call.potential(model, position)
+        else:
+            (potential, _), response = call.with_gradient(model, position)
+        return potential[None] if response is None else jnp.concatenate([potential[None], response])
+
+    return over_particles(one, mesh)(positions)

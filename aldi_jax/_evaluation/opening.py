@@ -1,0 +1,64 @@
+"""Deciding how `infer` runs a model: compiled, or as plain Python."""
+
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from .._targets.model import Model
+from .._targets.start import read_position
+from .._targets.targets import Target
+from . import snapshot
+from .precision import check_precision
+from .snapshot import Snapshot
+from .workers import Workers
+
+
+class Opened(NamedTuple):
+    snapshot: Snapshot
+    start: Float[np.ndarray, " D"] | None
+    workers: Workers | None = None
+    calls: int = 0  # of a plain Python model, to find out that it is one
+
+
+def open_model(
+    target: Target, start: PyTree | None, gradient_free: bool, executor: Executor | None
+) -> Opened:
+    if executor is not None:
+        if not gradient_free:
+            raise ValueError(
+                "An executor gives model outputs only, and no gradients. Set `gradient_free=True`."
+            )
+        opened = open_elsewhere(target, start)
+        return opened._replace(workers=Workers(opened.snapshot.model, executor))
+    model, position = read_position(target, start)
+    if gradient_free and model.function is not None:
+        traced, calls = snapshot.if_traceable(model, _trial_position(model, position))
+        if traced is None:
+            opened = _open_plain(target, start, widen=True)
+            return opened._replace(workers=Workers(opened.snapshot.model, None), calls=calls)
+    else:
+        traced = snapshot.take(model, gradient=not gradient_free)
+        traced.warn_if_frozen()
+    check_precision(model)
+    return Opened(traced, None if position is None else np.asarray(position, float))
+
+
+def open_elsewhere(target: Target, start: PyTree | None) -> Opened:
+    """For an executor or `AskTell`. An `InverseProblem` keeps JAX's precision there, as it does in `run`."""
+    return _open_plain(target, start, widen=not read_position(target, start)[0].least_squares)
+
+
+def _open_plain(target: Target, start: PyTree | None, widen: bool) -> Opened:
+    """Plain Python need not share JAX's float32: to `widen` leaves NumPy's float64 as it is."""
+    with jax.enable_x64(widen or bool(jax.config.read("jax_enable_x64"))):
+        model, position = read_position(target, start)
+    check_precision(model)
+    return Opened(Snapshot(model), None if position is None else np.asarray(position, float))
+
+
+def _trial_position(model: Model, start: Float[np.ndarray, " D"] | None) -> Float[np.ndarray, " D"]:
+    centre = np.zeros(model.dimension) if model.prior is None else model.prior.mean
+    return np.asarray(centre if start is None else start, float)

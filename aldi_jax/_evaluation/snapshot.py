@@ -1,0 +1,158 @@
+"""The model as it is now.
+
+JAX finds a compiled program by the identity of its functions, and so misses a change to an array, a global or
+an attribute that they read. Each call therefore traces the model afresh, with the arrays of its pytree left
+abstract, and puts a digest of the trace in the model, where it keys every compiled program.
+"""
+
+import collections
+import contextlib
+import dataclasses
+import random
+import secrets
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal
+from jaxtyping import Array, Float, PyTree
+
+from .._errors import warn
+from .._targets.model import Model
+from . import call
+from .fingerprint import Fingerprint
+from .python import RUN_ERRORS, from_signal
+
+_repeatable: collections.deque[str] = collections.deque(maxlen=256)
+
+
+class Snapshot(NamedTuple):
+    model: Model
+    calls_back: bool = False
+    frozen: bool = False  # the next trace would differ
+    constant: bool = False  # the output does not depend on the position
+    largest: float = 0.0  # of the numbers that are written into the program
+
+    def warn_if_frozen(self) -> None:
+        if self.frozen:
+            warn(
+                "The model is not deterministic: each trace of it differs, as when it draws NumPy random "
+                "numbers. Compiling freezes one such draw, so the result is for that draw alone. Draw them "
+                "once outside the model, and put a simulator's own noise into the likelihood."
+            )
+
+
+def take(
+    model: Model, gradient: bool = False, observe: Callable[[PyTree], PyTree] | None = None, size: int = 1
+) -> Snapshot:
+    """`observe` is a function of `size` particles. A model without its function gives the rest."""
+
+    def trace() -> tuple[ClosedJaxpr, Fingerprint, str]:
+        program = _trace(_everything, model, size, observe)
+        found = Fingerprint(program)
+        rules = found.custom_rules and gradient and model.function is not None
+        return (
+            program,
+            found,
+            found.digest + (Fingerprint(_trace(_gradient, model, 1)).digest if rules else ""),
+        )
+
+    generators = _global_generators()
+    program, found, digest = trace()
+    latest, frozen = (digest, _global_generators()), False
+    if digest not in _repeatable or latest[1] != generators:
+        # A first trace may differ from the rest by filling a cache, so one more decides.
+        for _ in range(2):
+            previous, latest = latest, (trace()[2], _global_generators())
+            frozen = latest != previous
+            if not frozen:
+                _repeatable.append(digest := latest[0])
+                break
+    version = digest + (secrets.token_hex(8) if found.holds_tracers else "")
+    model = dataclasses.replace(model, space=dataclasses.replace(model.space, version=version))
+    constant = model.function is not None and _is_constant(program)
+    return Snapshot(model, found.calls_back, frozen, constant, found.largest)
+
+
+def if_traceable(model: Model, position: Float[np.ndarray, " D"]) -> tuple[Snapshot | None, int]:
+    """None for a model that should run as plain Python; and how often it was called to find that out."""
+    assert model.function is not None
+    calls = []
+
+    def counted(function: Callable[[PyTree], Any], argument: PyTree) -> Any:
+        calls.append(None)
+        return function(argument)
+
+    trial = dataclasses.replace(model, function=jax.tree_util.Partial(counted, model.function))
+    with _any_failure():
+        # NumPy code may trace by accident, and would then lose its float64 and its side effects. Where
+        # there are residuals to fit, such code has always been compiled.
+        if not model.least_squares and _is_numpy(trial, position):
+            return None, len(calls)
+    with _any_failure():
+        snapshot = take(trial)
+        # A model that catches every exception answers a trace with its value for a failure.
+        if not snapshot.frozen and not snapshot.constant:
+            return snapshot._replace(model=dataclasses.replace(snapshot.model, function=model.function)), 0
+    return None, len(calls)
+
+
+@contextlib.contextmanager
+def _any_failure() -> Any:
+    try:
+        yield
+    except RUN_ERRORS as error:
+        if from_signal(error):
+            raise
+
+
+def _is_numpy(model: Model, position: Float[np.ndarray, " D"]) -> bool:
+    """Whether a NumPy position gives an output with no JAX in it. Under a trace, JAX compiles nothing."""
+    argument, outputs = model.space.layout.unflatten(np.array(model.space.physical(position))), []
+    jax.make_jaxpr(lambda: outputs.append(model.function and model.function(argument)))()
+    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(outputs))
+
+
+def _trace(function: Callable[..., Any], model: Model, size: int, *others: Any) -> ClosedJaxpr:
+    arrays, rest = eqx.partition((model, *others), eqx.is_array)
+    hidden = jax.ShapeDtypeStruct((size, model.dimension), model.dtype)
+    # A new function each time, or JAX would answer from its cache.
+    return jax.make_jaxpr(lambda hidden, arrays: function(hidden, *eqx.combine(arrays, rest)))(hidden, arrays)
+
+
+def _everything(
+    hidden: Float[Array, "N D"], model: Model, observe: Callable[[PyTree], PyTree] | None
+) -> list[Array]:
+    found = []
+    if model.function is not None:
+        outputs = call.outputs(model, hidden[0])
+        found = [outputs, model.score(hidden[0], outputs)]
+    # Past any `jit` inside, whose cache knows only the last version.
+    space = dataclasses.replace(model.space, version=secrets.token_hex(8))
+    particles = space.position(hidden)
+    return jax.tree.leaves(
+        eqx.filter([found, particles if observe is None else observe(particles)], eqx.is_array)
+    )
+
+
+def _gradient(hidden: Float[Array, "N D"], model: Model) -> Float[Array, " D"]:
+    return call.with_gradient(model, hidden[0])[1]
+
+
+def _is_constant(program: ClosedJaxpr) -> bool:
+    """Whether nothing leads from the first input to the first output."""
+    reached: set[Any] = {program.jaxpr.invars[0]}
+    for equation in program.jaxpr.eqns:
+        if any(not isinstance(atom, Literal) and atom in reached for atom in equation.invars):
+            reached.update(equation.outvars)
+    output = program.jaxpr.outvars[0]
+    return isinstance(output, Literal) or output not in reached
+
+
+def _global_generators() -> int:
+    """Changes with each draw from `numpy.random` or `random`, even one that leaves no mark on a trace."""
+    state: Any = np.random.get_state(legacy=False)
+    words = [np.asarray(part).tobytes() for part in jax.tree.leaves(state)]
+    return hash((*words, random.getstate()))

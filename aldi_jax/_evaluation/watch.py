@@ -1,0 +1,134 @@
+"""What the runs of `infer` show about the model, at no cost in further runs."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._errors import warn
+from .._targets.model import Model
+from . import probes
+from .failures import Verdict
+from .workers import describe
+
+# A likelihood may be flat on purpose. One this low everywhere is the value of a run that failed.
+_FILL_LOG_LIKELIHOOD = -999
+# Beyond the worst particle by this much in Φ, the posterior has too little mass to miss.
+_NEGLIGIBLE = 2.0
+
+
+class Watch:
+    _FACTS = ("noise", "flat_value", "varies", "bad_gradient", "bad_gradient_at", "first_exception")
+
+    def __init__(self, model: Model):
+        self._model = model
+        self.step = 0  # for messages
+        self.error: BaseException | None = None
+        self.first_exception = ""
+        self.noise = 0.0  # between two values of Φ at one position
+        self.flat_value, self.varies = np.nan, model.prior is None  # of Φ without its prior
+        self.bad_gradient, self.bad_gradient_at = np.inf, np.zeros(0)  # the lowest Φ that had one
+        self._latest = probes.Known(np.empty((0, model.dimension)), np.empty(0))
+
+    @property
+    def has_known(self) -> bool:
+        return len(self._latest.potential) > 0
+
+    def known(self, count: int) -> probes.Known:
+        """Some recent positions where the model worked."""
+        return probes.choose(*self._known(), count) if self.has_known else self._latest
+
+    def remember(self, positions: Float[np.ndarray, "M D"], potential: Float[np.ndarray, " M"]) -> None:
+        self._latest = probes.Known(np.array(positions), np.array(potential))
+
+    def snapshot(self) -> dict[str, Any]:
+        positions, potential = self._known()
+        facts = {f"watch.{name}": getattr(self, name) for name in self._FACTS}
+        return facts | {"watch.positions": positions, "watch.potential": potential}
+
+    def restore(self, arrays: dict[str, Any]) -> None:
+        if "watch.positions" in arrays:
+            self.remember(arrays["watch.positions"], arrays["watch.potential"])
+            for name in self._FACTS:
+                fact = np.asarray(arrays[f"watch.{name}"])
+                setattr(self, name, fact if fact.ndim else fact.item())
+
+    def see(self, positions: Float[np.ndarray, "M D"], potential: Float[np.ndarray, " M"]) -> None:
+        finite = np.isfinite(potential)
+        if finite.sum() >= (probes.COUNT if self.has_known else 1):
+            self.remember(positions, potential)
+        if not self.varies and finite.any():
+            assert self._model.prior is not None
+            potential = potential[finite]
+            misfit = potential - (self._model.prior.whiten(positions[finite]) ** 2).sum(axis=1) / 2
+            self.flat_value = float(misfit[0]) if np.isnan(self.flat_value) else self.flat_value
+            rounding = 64 * np.finfo(self._model.dtype).eps * (np.abs(potential) + self._model.dimension)
+            self.varies = bool((np.abs(misfit - self.flat_value) > rounding).any())
+
+    def see_failures(
+        self,
+        positions: Float[np.ndarray, "M D"],
+        potential: Float[np.ndarray, " M"],
+        verdict: Verdict,
+        errors: dict[int, BaseException],
+    ) -> None:
+        if errors and not self.first_exception:
+            row, self.error = next(iter(errors.items()))
+            self.first_exception = (
+                f"{describe(self.error)} (for particle {row} at step {self.step}, at position "
+                f"{show(self._model, positions[row])})."
+            )
+        row = np.where(verdict.bad_gradient, potential, np.inf).argmin()
+        # Where Python raised, the gradient was a failed run like any other.
+        if verdict.bad_gradient[row] and potential[row] < self.bad_gradient and not errors:
+            self.bad_gradient, self.bad_gradient_at = float(potential[row]), np.array(positions[row])
+
+    def compare(self, known: probes.Known, potential: Float[np.ndarray, " M"]) -> None:
+        change = probes.gap(known.potential, potential, self._model.dtype)
+        if change and not self.noise:
+            self.noise = change
+            probes.warn_of_noise(change)
+
+    def gradient_doubt(self, potential: Float[np.ndarray, " N"] | None = None) -> str:
+        """Whether the gradient failed among the particles, whose Φ this is, or with None anywhere."""
+        limit = np.inf if potential is None else potential[np.isfinite(potential)].max(initial=-np.inf)
+        if not self.bad_gradient < limit + _NEGLIGIBLE:
+            return ""
+        return bad_gradient_message(self._model, self.bad_gradient_at)
+
+    def warn_if_flat(self) -> None:
+        if not self.varies and (self._model.output is not None or -self.flat_value <= _FILL_LOG_LIKELIHOOD):
+            warn_of_flatness()
+
+    def _known(self) -> probes.Known:
+        """Reduced only when asked, and to a set that reduces to itself, so that a resume changes nothing."""
+        if len(self._latest.potential) > probes.COUNT or not np.isfinite(self._latest.potential).all():
+            self._latest = probes.choose(*self._latest, probes.COUNT)
+        return self._latest
+
+
+def show(model: Model, hidden: Float[np.ndarray, " D"]) -> str:
+    position = model.space.position(hidden.astype(model.dtype))
+    with np.printoptions(threshold=8, precision=6):
+        return str(jax.tree.map(_listed, position))
+
+
+def _listed(leaf: object) -> object:
+    return leaf.item() if isinstance(leaf, np.ndarray | np.generic) and not leaf.ndim else leaf
+
+
+def bad_gradient_message(model: Model, hidden: Float[np.ndarray, " D"]) -> str:
+    return (
+        f"The density is finite but its gradient is not at position {show(model, hidden)}, and no move can "
+        "enter such a region. The usual cause is a `jnp.where` whose other branch has no derivative there, "
+        "as `sqrt` or `log` has none at zero or below: give that branch a safe argument, or go without "
+        "gradients (`gradient_free=True`)."
+    )
+
+
+def warn_of_flatness() -> None:
+    warn(
+        "The model gave the same output at every position, so it seems to ignore its input, and the draws "
+        "are only the prior. Is that output a fill value for a run that failed?"
+    )
