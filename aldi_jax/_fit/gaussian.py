@@ -58,7 +58,9 @@ def from_scatter(scatter: Scatter) -> tuple[Float[Any, " D"], Float[Any, "D D"],
     spread, inverse_spread = rebuild(widths), rebuild(1 / widths)
     information, rebuild = spectrum(dot(spread, dot(covariances[1], spread)))
     # Gradients do not see a wall, so the fit may be only a little wider than the particles, or far from them.
-    shrinking = xp.maximum(information, 1 / 4) ** -0.25
+    # By chance alone, the least variance of a few correlated rows falls to the Marchenko-Pastur edge.
+    edge = xp.maximum(1 - xp.sqrt(2 * dimension / (count + imagined)), 1 / 4) ** 2
+    shrinking = xp.maximum(information, edge**2 / 4) ** -0.25
     mean, slope = totals / xp.maximum(count, 1)
     step = xp.clip(dot(dot(slope, spread), rebuild(shrinking**2)), -1, 1)
     return (

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from .._evaluation.oracle import Points
-from . import sampling, warmup
+from . import sampling, stopping, warmup
 from .kernel import ATTEMPTS
 from .run import Run
-from .sampling import MOST_R_HAT, Sampling
+from .sampling import Sampling
 from .warmup import Warmup
 
 
@@ -27,25 +27,24 @@ def warm_up(rng: np.random.Generator, run: Run, phase: Warmup) -> Warmup | Sampl
 
 
 def sample(rng: np.random.Generator, run: Run, phase: Sampling) -> Sampling:
-    after, ensembles, time = sampling.advance(rng, run.oracle, phase)
+    after, draws, time = sampling.advance(rng, run.oracle, phase)
     run.add_time(time)
-    for step, positions in enumerate(ensembles, phase.steps + 1):
+    for step, draw in enumerate(draws, phase.steps + 1):
         if step % phase.thin == 0:
-            run.log.append(positions.astype(run.oracle.model.dtype, copy=False))
+            run.log.append(run.keep(*draw))
     return after
 
 
 def check(run: Run, phase: Sampling) -> Warmup | Sampling:
-    kept = len(run.log)
-    verdict = sampling.judge(run.log)
-    run.ess = verdict.ess
-    shortfall = verdict.shortfall(run.min_ess)
+    kept, size = len(run.log), len(phase.streaks)
+    verdict = stopping.judge(run.log, max(run.min_ess, phase.suspect * stopping.THOROUGH_ESS))
+    run.ess, shortfall = verdict.ess, verdict.shortfall
     if shortfall <= 1 and not phase.stuck and not phase.divergent:
         run.ended = True
         return phase
     # Chains that still disagree after this long have a poor kernel: a new warm-up beats waiting.
     patience = 200 * 3**phase.attempt * (5 if run.oracle.gradient_free else 1)
-    sluggish = shortfall > 3 and verdict.ess < 0.05 * phase.steps * run.totals.size
+    sluggish = shortfall > 3 and verdict.ess < 0.05 * phase.steps * size
     slow = phase.steps >= patience and (phase.stuck or sluggish)
     if (slow or phase.divergent) and phase.attempt + 1 < ATTEMPTS:
         run.log, run.ess = [], 0.0
@@ -53,9 +52,10 @@ def check(run: Run, phase: Sampling) -> Warmup | Sampling:
     if phase.divergent:
         run.ended = True
     else:
-        next_check = math.ceil(kept * np.clip(1.05 * shortfall, 1.5 if phase.stuck else 1.1, 3))
+        growth = stopping.growth(verdict, kept * run.log[0].size)
+        next_check = math.ceil(kept * max(growth, 1.5 * bool(phase.stuck)))
         # Draws far closer than their autocorrelation time only fill memory.
-        if kept > 1000 and verdict.ess < kept * run.totals.size / 10:
+        if kept > 1000 and verdict.ess < kept * size / 10:
             run.log, phase, next_check = (
                 run.log[1::2],
                 phase._replace(thin=2 * phase.thin),
@@ -88,19 +88,19 @@ def doubts(phase: Sampling) -> list[str]:
 
 def shortcoming(run: Run) -> str:
     """What chains that were cut short still lack. Empty if they happen to be long enough."""
-    verdict = sampling.judge(run.log)
-    if verdict.shortfall(run.min_ess) <= 1:
+    verdict = stopping.judge(run.log, run.min_ess)
+    if verdict.shortfall <= 1:
         return ""
     return (
-        f"with the worst ESS at {verdict.ess:.0f} of {run.min_ess:.0f}, "
-        f"and R-hat at {verdict.r_hat:.3f} against {MOST_R_HAT}"
+        f"with the worst ESS at {verdict.ess:.0f} of {verdict.min_ess:.0f}, "
+        f"and R-hat at {verdict.r_hat:.3f} against {verdict.most_r_hat:.3f}"
     )
 
 
 def notes(run: Run, phase: Sampling) -> dict[str, float]:
     """For the summary's last line."""
     return {
-        "acceptance": phase.accepted / (phase.steps * run.totals.size),
+        "acceptance": phase.accepted / (phase.steps * len(phase.streaks)),
         "divergences": phase.divergences,
         "stuck particles": phase.stuck,
     }
@@ -108,4 +108,6 @@ def notes(run: Run, phase: Sampling) -> dict[str, float]:
 
 def ensemble_size(min_ess: float, gradient_free: bool) -> int:
     """R-hat reaches 1.01 at about 100 effective draws a chain. Powers of two share compilations."""
-    return int(np.clip(2 ** math.floor(math.log2(min_ess / 100)), 32 if gradient_free else 64, 1024))
+    # Without gradients, a round should keep a pool of workers busy.
+    fewest = 32 if gradient_free or min_ess >= 800 else 16
+    return int(np.clip(2 ** math.floor(math.log2(min_ess / 100)), fewest, 1024))

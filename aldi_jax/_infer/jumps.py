@@ -21,6 +21,7 @@ _STRANDED = 2.0
 class Jumps(NamedTuple):
     points: Points
     ensembles: list[Float[np.ndarray, "N D"]]  # after each jump
+    potentials: list[Float[np.ndarray, " N"]]
     moved: Bool[np.ndarray, "count N"]
     stranded: bool  # a particle was where the fit is too thin
 
@@ -54,9 +55,11 @@ def take(rng: np.random.Generator, oracle: Oracle, kernel: Kernel, start: Points
     )
     stranded = bool(max(held.max(), offers.max()) > np.median(held) + _STRANDED)
     ensembles, moved, source = [start.positions], np.empty((count, size), bool), np.full(size, -1)
+    potentials = [start.potential]
     for step, offer in enumerate(offers):
         moved[step], _ = moves.metropolis(rng.random(size), offer - held)
         held = np.where(moved[step], offer, held)
         source = np.where(moved[step], step * size + np.arange(size), source)
         ensembles.append(np.where(moved[step, :, None], proposals[step], ensembles[-1]))
-    return Jumps(start.where(source >= 0, ends.take(source)), ensembles[1:], moved, stranded)
+        potentials.append(np.where(source >= 0, ends.potential[source], start.potential))
+    return Jumps(start.where(source >= 0, ends.take(source)), ensembles[1:], potentials[1:], moved, stranded)

@@ -164,7 +164,25 @@ def advance(rng: np.random.Generator, oracle: Oracle, search: Search) -> Search:
     search.running[rows] = ~(arrived | hopeless | escaped(oracle.model, roots)) & (
         search.steps + 1 < _MOST_STEPS
     )
+    followers = _followers(search, rows[~resizing & (squares(white_step) < 1)])
+    search.running[followers] = False
+    search.log_mass[followers] = search.best_log_mass[followers] = -np.inf
     return search._replace(steps=search.steps + 1)
+
+
+def _followers(search: Search, leaders: Int[np.ndarray, " L"]) -> Bool[np.ndarray, " M"]:
+    """The searchers that have entered the bowl of one at its bottom, and would only find that mode again."""
+    (positions, potential, _), followers = search.points, np.zeros(len(search.running), bool)
+    for leader in leaders[np.argsort(potential[leaders])]:
+        root = search.roots[leader]
+        if followers[leader] or not np.isfinite(log_volume(root[None])[0]):
+            continue
+        expected = squares(np.linalg.solve(root.T, (positions - positions[leader]).T).T) / 2
+        rise = potential - potential[leader]
+        inside = (expected < margin(len(root))) & (np.abs(rise - expected) < _SETTLED + expected / 4)
+        inside[leader] = False
+        followers |= inside & search.running & (rise >= 0)
+    return followers
 
 
 def margin(dimension: int) -> float:

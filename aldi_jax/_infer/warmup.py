@@ -50,7 +50,9 @@ def begin(rng: np.random.Generator, oracle: Oracle, mixture: Mixture, size: int)
 def window_length(warmup: Warmup, gradient_free: bool) -> int:
     """Each mode needs several times D points, and a move without gradients gives fewer new ones."""
     size, dimension = warmup.points.positions.shape
-    shortest = max(5, math.ceil(3 * dimension * warmup.modes.size / size)) * (2 if gradient_free else 1)
+    shortest = max(5, math.ceil((3 * dimension + 15) * warmup.modes.size / size)) * (
+        2 if gradient_free else 1
+    )
     if warmup.finished:
         # The last window only tunes the kernel to the final fit, and parts the copies of particles.
         return 8 * 2**warmup.attempt

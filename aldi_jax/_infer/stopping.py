@@ -1,0 +1,85 @@
+"""When the chains are long enough."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+from jaxtyping import Float
+
+from .._results.diagnostics import diagnose
+
+# The usual limit on R-hat. Sound chains meet it only at about this many effective draws in each.
+_STRICT_R_HAT, _STRICT_ESS = 1.01, 90
+# With this many effective draws in all, the usual limit holds for the usual ensemble.
+THOROUGH_ESS = 3000
+# Up to this many chains are long enough to keep under the R-hat at which the summary sees disagreement.
+_FEW_CHAINS, _LENIENT_R_HAT = 32, 1.05
+# Chains that never move have an ESS of one each.
+_LEAST_ESS_A_CHAIN = 5
+# The chains are alike and independent, so in a wide ensemble some stand for the rest.
+_WIDE, _CHECKED_CHAINS, _RECHECKED_QUANTITIES = 128, 64, 2
+# A check of more values than this takes longer than some spare draws do.
+_COSTLY_VALUES = 10**6
+
+
+class Verdict(NamedTuple):
+    ess: float
+    r_hat: float
+    min_ess: float
+    most_r_hat: float
+
+    @property
+    def shortfall(self) -> float:
+        """How many times longer the chains must be. R-hat² - 1 falls in inverse proportion to length."""
+        return max(self.min_ess / self.ess, (self.r_hat**2 - 1) / (self.most_r_hat**2 - 1))
+
+
+def most_r_hat(size: int, width: int, min_ess: float) -> float:
+    """The worst R-hat that `width` quantities show by chance, in chains that agree and have this ESS."""
+    if min_ess >= max(THOROUGH_ESS, _STRICT_ESS * size):
+        return _STRICT_R_HAT
+    # The variance of the half-chains' means is χ², and each quantity has a bulk and a folded R-hat.
+    freedom = 2 * size - 1
+    chance = math.sqrt(1 + scipy.special.chdtri(freedom, 0.05 / (2 * width)) / min_ess)
+    return max(_STRICT_R_HAT, min(chance, _LENIENT_R_HAT) if size <= _FEW_CHAINS else chance)
+
+
+def judge(draws: list[Float[np.ndarray, "N P"]], min_ess: float) -> Verdict:
+    """The worst bulk or tail ESS, and the worst R-hat, with what each should be."""
+    size, width = draws[0].shape
+    min_ess = max(min_ess, _LEAST_ESS_A_CHAIN * size)
+    checked = size if size <= _WIDE else _CHECKED_CHAINS
+    chains = np.stack([draw[:checked] for draw in draws], axis=1)
+    ess, r_hat = _diagnose(chains)
+    ess *= size / checked
+    if checked < size and ess.min() > 0.9 * min_ess:
+        worst = np.argsort(ess)[:_RECHECKED_QUANTITIES]
+        # A margin covers the error of scaling up the others.
+        ess *= 0.97
+        ess[worst], r_hat[worst] = _diagnose(np.stack([draw[:, worst] for draw in draws], axis=1))
+    return Verdict(float(ess.min()), float(r_hat.max()), min_ess, most_r_hat(size, width, min_ess))
+
+
+def _diagnose(chains: Float[np.ndarray, "chain draw P"]) -> tuple[np.ndarray, np.ndarray]:
+    bulk, tail, r_hat = diagnose(chains)
+    ess, r_hat = np.nan_to_num(np.fmin(bulk, tail), nan=1.0), np.nan_to_num(r_hat, nan=10.0, posinf=10.0)
+    # An observed quantity may be a constant, which says nothing about the chains.
+    unknown = np.flatnonzero(np.isnan(bulk))
+    constant = unknown[(chains[:, :, unknown] == chains[:1, :1, unknown]).all(axis=(0, 1))]
+    if len(constant) < len(ess):
+        ess[constant], r_hat[constant] = np.inf, 1
+    return ess, r_hat
+
+
+def first_check(min_ess: float, size: int, plain_jumps: bool) -> int:
+    """In kept draws. A check that is bound to fail only costs time, and a rejected jump repeats a draw."""
+    return max(20, math.ceil((1.25 if plain_jumps else 1.05) * min_ess / size))
+
+
+def growth(verdict: Verdict, values: int) -> float:
+    """By what factor to lengthen the chains before the next check, which reads about `values` numbers."""
+    if values > _COSTLY_VALUES:
+        return float(np.clip(1.06 * verdict.shortfall, 1.08, 4))
+    # Aiming short by the error of the ESS keeps the last stretch from overshooting.
+    return float(np.clip(verdict.shortfall * max(0.7, 1.07 - 5 / math.sqrt(verdict.ess)), 1.05, 4))
