@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import scipy.linalg
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._algebra.arrays import dot, is_traced, namespace, spread_over
 from .inputs import require_finite
@@ -66,13 +66,16 @@ def factorise(value: Any, name: str, form: Form = "covariance") -> Covariance:
     return Covariance(inverse, lower) if form == "precision" else Covariance(lower.T, inverse.T)
 
 
+def asymmetric(matrix: Float[Any, "D D"]) -> Bool[Any, "D D"]:
+    """Loose enough for the asymmetry that inverting a matrix leaves behind."""
+    xp = namespace(matrix)
+    scale = xp.sqrt(xp.abs(xp.diag(matrix)))
+    return xp.abs(matrix - matrix.T) > float(np.finfo(matrix.dtype).eps) ** (1 / 3) * xp.outer(scale, scale)
+
+
 def _checked_cholesky(value: Any, name: str) -> Any:
     matrix = np.asarray(value, float)
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    # Loose enough for the asymmetry that inverting a matrix leaves behind.
-    asymmetric = np.abs(matrix - matrix.T) > np.finfo(value.dtype).eps ** (1 / 3) * np.outer(scale, scale)
-    if asymmetric.any():
-        i, j = np.argwhere(asymmetric)[0]
+    for i, j in np.argwhere(asymmetric(value))[:1]:
         raise ValueError(
             f"`{name}` must be symmetric positive definite, "
             f"but entry ({i}, {j}) is {matrix[i, j]:g} and entry ({j}, {i}) is {matrix[j, i]:g}."

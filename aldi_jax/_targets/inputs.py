@@ -50,12 +50,13 @@ def as_tree(value: Any, name: str) -> Any:
     )
 
 
-def require_finite(tree: Any, name: str) -> None:
-    for leaf in jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array)):
+def require_finite(tree: Any, name: str, remedy: str = "") -> None:
+    for path, leaf in jax.tree.leaves_with_path(eqx.filter(tree, eqx.is_inexact_array)):
         if not is_traced(leaf) and not np.isfinite(leaf).all():
             index = tuple(int(i) for i in np.argwhere(~np.isfinite(leaf))[0])
             place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
-            raise ValueError(f"`{name}` must be finite, but holds {leaf[index]}{place}.")
+            branch = f" in {jax.tree_util.keystr(path)}" if path else ""
+            raise ValueError(f"`{name}` must be finite, but holds {leaf[index]}{place}{branch}.{remedy}")
 
 
 def as_count(value: Any, name: str, least: int) -> int:

@@ -112,13 +112,19 @@ class Circle(Link):
     def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch D"]:
         xp, own = namespace(self, physical), self.against(physical)
         angle = 2 * math.pi * (physical - (own.lower + own.upper) / 2) / (own.upper - own.lower)
-        # Under any posterior the radii are independent of all else, with the Rayleigh distribution. An
-        # ensemble gets fixed draws from its bulk, since equal radii would leave it flat in those directions.
-        shape = physical.shape[-2:]
-        levels = np.random.default_rng(0).uniform(0.05, 0.95, shape) if shape[1:] else np.full(shape, 0.5)
-        radius = spread_over(np.sqrt(-2 * np.log(levels)).astype(physical.dtype), physical)
+        radius = spread_over(radii(physical.shape[-2:]).astype(physical.dtype), physical)
         pairs = xp.stack([radius * xp.cos(angle), radius * xp.sin(angle)], axis=-1)
         return pairs.reshape(*physical.shape[:-1], 2 * physical.shape[-1])
+
+
+def radii(shape: tuple[int, ...]) -> Float[np.ndarray, "*N P"]:
+    """Radii for the angles of one position, or of an ensemble.
+
+    Under any posterior they are independent of all else, with the Rayleigh distribution. An ensemble gets
+    fixed draws from its bulk, since equal radii would leave it flat in those directions.
+    """
+    levels = np.random.default_rng(0).uniform(0.05, 0.95, shape) if shape[1:] else np.full(shape, 0.5)
+    return np.sqrt(-2 * np.log(levels))
 
 
 class Constant(Link):

@@ -13,6 +13,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from .inputs import as_floats, as_tree
 from .layout import Layout
 from .links import Link
+from .names import Names, is_labelled
+from .noise import Incomplete, VaryingNoise, usable
 from .priors import Normal
 
 
@@ -57,6 +59,8 @@ class Model(eqx.Module):
     prior: Normal | None = None
     data: Normal | None = None
     output: Layout | None = eqx.field(static=True, default=None)
+    noise: VaryingNoise | None = None  # in the place of `data`, where the covariance is a function
+    names: Names = eqx.field(static=True, default=Names())  # of the observations
 
     @property
     def dimension(self) -> int:
@@ -85,7 +89,7 @@ class Model(eqx.Module):
         """The log evidence is this plus the log of the integral of exp(-Φ). NaN where there is none."""
         if self.prior is None:
             return math.nan
-        return self.prior.log_constant + (0.0 if self.data is None else self.data.log_constant)
+        return sum(part.log_constant for part in (self.prior, self.data, self.noise) if part is not None)
 
     def score(
         self, hidden: Float[Any, "*batch D"], outputs: Float[Any, "*batch K"]
@@ -94,12 +98,21 @@ class Model(eqx.Module):
         if self.prior is None:
             return -outputs[..., 0], None
         distance = (self.prior.whiten(hidden) ** 2).sum(axis=-1)
+        if self.noise is not None:
+            misfit = self.noise.misfit(self.space.layout, self.space.physical(hidden), outputs)
+            return distance / 2 + misfit, None
         if self.data is None:
             return distance / 2 - outputs[..., 0], None
         residuals = self.data.whiten(outputs)
         return ((residuals**2).sum(axis=-1) + distance) / 2, residuals
 
     def flatten_output(self, output: PyTree) -> Float[Any, " K"]:
+        """One output as a vector. Whatever it holds at omitted entries, only a failed run is not finite."""
+        part = self.noise if self.data is None else self.data
+        present = part.present if isinstance(part, Incomplete | VaryingNoise) else None
+        return usable(self.whole_output(output), present)
+
+    def whole_output(self, output: PyTree) -> Float[Any, " K"]:
         if self.output is None:
             name = "The log density" if self.prior is None else "The log-likelihood"
             if not eqx.is_array_like(output) or np.ndim(output):
@@ -113,6 +126,7 @@ class Model(eqx.Module):
                     f"{self.space.layout} it {found}. Sum its terms."
                 )
             return as_floats(output, name).reshape(1)
+        output = self.names.match(output, "forward(u)")
         output = as_tree(
             list(output) if self.output.is_array and type(output) is tuple else output, "forward(u)"
         )
@@ -126,6 +140,33 @@ class Model(eqx.Module):
                 "shaped like the observations."
             )
         return self.output.flatten(output)
+
+    def match_outputs(self, outputs: Any) -> Any:
+        """Outputs that carry names as an array with a row for each run. Others stay as they are."""
+        if self.output is None:
+            return outputs
+        if isinstance(outputs, list | tuple):
+            if not any(isinstance(row, dict) or is_labelled(row) for row in outputs):
+                return outputs
+            # A lone NaN stands for a whole run that failed.
+            failed = np.full(self.width, np.nan)
+            return [failed if isinstance(x, float) and math.isnan(x) else self._row(x) for x in outputs]
+        if not (isinstance(outputs, dict) or is_labelled(outputs)) or getattr(outputs, "ndim", 2) < 2:
+            return outputs
+        matched = as_tree(self.names.match(outputs, "outputs"), "outputs")
+        if not eqx.is_array(matched) and Layout.of(matched, 1) != self.output:
+            raise ValueError(
+                f"`outputs` has shape {Layout.of(matched)}, but `observations` has shape {self.output}. "
+                "Each leaf must lead with the number of runs."
+            )
+        return self.output.flatten(matched, 1)
+
+    def _row(self, output: PyTree) -> Float[Any, " K"]:
+        return (
+            output
+            if np.shape(output) == (self.width,) and not is_labelled(output)
+            else self.whole_output(output)
+        )
 
     def without_function(self) -> "Model":
         """All that a compiled step needs when the model runs elsewhere."""

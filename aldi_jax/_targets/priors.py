@@ -100,12 +100,13 @@ class Elementwise(Prior):
     def _labels(self) -> list[str]:
         return self._names.identity()
 
-    def _check(self, *arguments: str) -> None:
-        layout = self._layout()
-        self._flatten(layout)
-        for field in arguments:
-            if eqx.is_array(value := getattr(self, field)):
-                self._names.warn_if_ambiguous(value, layout, getattr(self, "_form", field))
+    def _read(self, value: PyTree, name: str, square: bool = False) -> PyTree:
+        """An argument beside the template, as arrays in the template's order."""
+        matched = (self._names.match_covariance if square else self._names.match)(value, name)
+        tree = as_tree(matched, name)
+        if eqx.is_array(tree) and (not is_labelled(value) or matched is value):
+            self._names.warn_if_ambiguous(tree, Layout.of(self._template), name)
+        return tree
 
     def _arrange(self, position: PyTree, name: str) -> PyTree:
         own = self._layout()
@@ -116,10 +117,14 @@ class Elementwise(Prior):
         if not self._entry_labels():
             for leading in range(3):
                 if (layout := Layout.of(tree, leading)).size == own.size:
-                    flat = [leaf for leaf in jax.tree.leaves(self) if np.ndim(leaf)]
+                    flat = [leaf for leaf in jax.tree.leaves(self._entries()) if np.ndim(leaf)]
                     any(Names(position).warn_if_ambiguous(leaf, layout, "prior") for leaf in flat)
                     break
         return tree
+
+    def _entries(self) -> PyTree:
+        """The arrays that hold a value for each entry."""
+        return self
 
     def _entry_labels(self) -> tuple[Any, ...]:
         outline = self._names.outline
@@ -130,7 +135,11 @@ class Elementwise(Prior):
         if layout.is_array or not (labels := self._entry_labels()):
             return self
         places = np.array(order(labels, tuple(layout.names), "prior"))
-        return jax.tree.map(lambda leaf: leaf[np.ix_(*leaf.ndim * [places])] if leaf.ndim else leaf, self)
+        return eqx.tree_at(
+            lambda prior: jax.tree.leaves(prior._entries()),
+            self,
+            replace_fn=lambda leaf: leaf[np.ix_(*leaf.ndim * [places])] if leaf.ndim else leaf,
+        )
 
     def _elementwise(self, value: PyTree, name: str, layout: Layout) -> Float[Any, " D"]:
         """A scalar, a flat vector or a pytree like the template, as a flat vector."""
@@ -188,12 +197,11 @@ class Gaussian(Elementwise):
             )
         self.mean = as_tree(mean, "mean")
         self._form = form = given[0]
-        self._names = names = _names_of(mean, forms[form])
-        match = names.match if form == "std" else names.match_covariance
-        self._spread = as_tree(match(forms[form], form), form)
+        self._names = _names_of(mean, forms[form])
+        self._spread = self._read(forms[form], form, square=form != "std")
 
     def __check_init__(self) -> None:
-        self._check("_spread")
+        self._flatten(self._layout())
 
     @property
     def _template(self) -> PyTree:
@@ -231,13 +239,13 @@ class Bounded(Elementwise):
 
     def __init__(self, mean: PyTree, std: PyTree, *, lower: PyTree = -math.inf, upper: PyTree = math.inf):
         self.mean = as_tree(mean, "mean")
-        self._names = names = _names_of(mean, std, lower, upper)
-        self.std = as_tree(names.match(std, "std"), "std")
-        self.lower = as_tree(names.match(lower, "lower"), "lower")
-        self.upper = as_tree(names.match(upper, "upper"), "upper")
+        self._names = _names_of(mean, std, lower, upper)
+        self.std = self._read(std, "std")
+        self.lower = self._read(lower, "lower")
+        self.upper = self._read(upper, "upper")
 
     def __check_init__(self) -> None:
-        self._check("std", "lower", "upper")
+        self._flatten(self._layout())
 
     @property
     def _template(self) -> PyTree:

@@ -3,17 +3,21 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
-from jaxtyping import ArrayLike, PyTree
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float, PyTree
 
-from .._algebra.arrays import cast
-from .covariance import factorise, require_size
-from .inputs import as_floats, as_tree, require_finite
+from .._algebra.arrays import cast, is_traced, namespace
+from .covariance import factorise
+from .inputs import as_choice, as_floats, as_tree, require_finite
 from .layout import Layout, dtype_of
 from .model import Model, Space
+from .names import Names
 from .nested import as_prior
+from .noise import Incomplete, VaryingNoise, flat_covariance, without_omitted
 from .priors import Normal, Prior
 
 
@@ -107,6 +111,7 @@ class LogLikelihood(TargetWithPrior):
             "data (`observations`)": "a log-likelihood",
             "prior": self.prior._identity(),
             "model data": self.fn,
+            "names in the prior": self.prior._labels(),
         }
 
 
@@ -114,67 +119,131 @@ class InverseProblem(TargetWithPrior):
     """The posterior of u, given `observations` = `forward`(u) + Gaussian noise.
 
     `forward` maps one position to one output shaped like `observations`; for `AskTell` it may be None.
-    `noise_covariance` is a variance, a vector of variances or a matrix, over the flattened observations.
+    `noise_covariance` is a variance, a vector of variances or a matrix, over the flattened observations; a
+    pytree of those like `observations`; or a function of `(position, predictions)` that gives any of these.
+    With `missing="omit"`, NaN observations are left out. Masked ones always are.
 
     >>> prior = aj.Gaussian(jnp.zeros(2), std=1.0)
     >>> problem = aj.InverseProblem(jnp.cumsum, [1.0, 1.5], noise_covariance=0.01, prior=prior)
     """
 
     forward: Callable[[Any], Any] | None
-    observations: PyTree
-    noise_covariance: Any
+    observations: PyTree  # NaN where one is left out
+    noise_covariance: Any  # over the flat observations, or a function
     prior: Prior
+    _names: Names = eqx.field(static=True)
+    _omits: bool = eqx.field(static=True)
 
     def __init__(
         self,
         forward: Callable[[Any], Any] | None,
         observations: PyTree,
         *,
-        noise_covariance: ArrayLike | list[Any],
+        noise_covariance: ArrayLike | PyTree | Callable[[Any, Any], Any],
         prior: Prior | PyTree,
+        missing: Literal["raise", "omit"] = "raise",
     ):
-        self.forward = None if forward is None else _as_function(forward, "forward")
-        self.observations = as_tree(observations, "observations")
-        self.noise_covariance = as_floats(noise_covariance, "noise_covariance")
         self.prior = as_prior(prior)
+        self.forward = None if forward is None else _as_function(forward, "forward")
+        self._names = Names(observations)
+        self.observations, self._omits = _read_observations(observations, missing)
+        output = Layout.of(self.observations)
+        self.noise_covariance = (
+            _as_function(noise_covariance, "noise_covariance")
+            if callable(noise_covariance)
+            else flat_covariance(noise_covariance, output, self._names, "noise_covariance")
+        )
 
     def __check_init__(self) -> None:
-        self._data()
+        self._likelihood()
 
-    def _data(self) -> Normal:
+    def _likelihood(self) -> Normal | VaryingNoise:
         output = Layout.of(self.observations)
-        if not output.size:
-            raise ValueError("`observations` is empty. Give at least one.")
-        require_finite(self.observations, "observations")
-        require_size(
-            self.noise_covariance, "noise_covariance", output.size, f"`observations` has shape {output}"
-        )
-        return Normal(output.flatten(self.observations), factorise(self.noise_covariance, "noise_covariance"))
+        values, present = output.flatten(self.observations), None
+        if self._omits:
+            xp = namespace(values)
+            present = ~xp.isnan(values)
+            values = xp.where(present, values, 0)
+        if callable(self.noise_covariance):
+            return VaryingNoise(self.noise_covariance, values, present, output, self._names)
+        covariance = factorise(without_omitted(self.noise_covariance, present), "noise_covariance")
+        return Normal(values, covariance) if present is None else Incomplete(values, covariance, present)
 
     def _model(self, layout: Layout, dtype: Any) -> Model:
-        data, output = cast(self._data(), dtype), Layout.of(self.observations)
-        return self._with_prior(self.forward, layout, dtype, data=data, output=output)
+        likelihood, output = self._likelihood(), Layout.of(self.observations)
+        part = (
+            {"noise": likelihood}
+            if isinstance(likelihood, VaryingNoise)
+            else {"data": cast(likelihood, dtype)}
+        )
+        return self._with_prior(self.forward, layout, dtype, output=output, names=self._names, **part)
+
+    def _predicted(self, position: PyTree, output: PyTree) -> tuple[Float[Any, " K"], Float[Any, " K"]]:
+        """One output of `forward` as a vector, and the standard deviation of the noise on each entry."""
+        layout, covariance = Layout.of(self.observations), self.noise_covariance
+        flat = Model(None, Space(layout), float, output=layout, names=self._names).whole_output(output)
+        if callable(covariance):
+            covariance = VaryingNoise(covariance, flat, None, layout, self._names).covariance(position, flat)
+        xp = namespace(flat, covariance)
+        variances = xp.diag(covariance) if covariance.ndim == 2 else covariance
+        return flat, xp.broadcast_to(xp.sqrt(xp.where(variances >= 0, variances, np.nan)), flat.shape)
 
     def _parts(self) -> dict[str, PyTree]:
+        noise = self.noise_covariance
         return {
             "data (`observations`)": self.observations,
-            "noise (`noise_covariance`)": self.noise_covariance,
+            "noise (`noise_covariance`)": ("a function", noise) if callable(noise) else noise,
             "prior": self.prior._identity(),
             "model data": self.forward,
+            "names in the prior": self.prior._labels(),
+            "names in `observations`": self._names.identity(),
         }
+
+
+def _read_observations(observations: PyTree, missing: str) -> tuple[PyTree, bool]:
+    """Arrays with NaN for each entry that is left out, and whether there may be any."""
+    omit = as_choice(missing, "missing", ("raise", "omit")) == "omit"
+    masked = any(map(np.ma.isMaskedArray, jax.tree.leaves(observations)))
+
+    def filled(value: float) -> PyTree:
+        def fill(leaf: Any) -> Any:
+            if not np.ma.isMaskedArray(leaf):
+                return leaf
+            return np.where(np.ma.getmaskarray(leaf), value, as_floats(np.ma.getdata(leaf), "observations"))
+
+        return as_tree(jax.tree.map(fill, observations) if masked else observations, "observations")
+
+    def each(function: Callable[[Any], Any], tree: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda x: function(x) if eqx.is_inexact_array(x) and not is_traced(x) else x, tree
+        )
+
+    tree = filled(np.nan)
+    layout = Layout.of(tree)
+    if not layout.size:
+        raise ValueError("`observations` is empty. Give at least one.")
+    require_finite(each(lambda x: np.where(np.isnan(x), 0, x), tree), "observations")
+    if not omit:
+        require_finite(
+            filled(0) if masked else tree, "observations", ' To leave NaN out, pass `missing="omit"`.'
+        )
+    if not is_traced(tree) and np.isnan(layout.flatten(tree)).all():
+        raise ValueError("Every entry of `observations` is missing, so there is nothing to fit. Give one.")
+    # NaN has many bit patterns, and a checkpoint compares bits.
+    return each(lambda x: np.where(np.isnan(x), np.nan, x), tree) if omit else tree, omit or masked
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _ByIdentity:
     """Lets an unhashable callable, such as a plain dataclass, be a static argument."""
 
-    function: Callable[[Any], Any]
+    function: Callable[..., Any]
 
-    def __call__(self, position: Any) -> Any:
-        return self.function(position)
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
 
 
-def _as_function(function: Any, name: str) -> Callable[[Any], Any]:
+def _as_function(function: Any, name: str) -> Callable[..., Any]:
     if not callable(function):
         raise TypeError(f"`{name}` must be a function of one position, but is {type(function).__name__}.")
     return function if isinstance(function, Hashable) else _ByIdentity(function)

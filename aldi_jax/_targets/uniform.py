@@ -30,10 +30,13 @@ class _Between(Elementwise):
                     f"`lower` has shape {given[0].shape} and `upper` {given[1].shape}. Give them one shape."
                 ) from None
             given = [namespace(bound).broadcast_to(bound, shape) for bound in given]
+        for flat, other, name in ((*given, "lower"), (*given[::-1], "upper")):
+            if eqx.is_array(flat):
+                names.warn_if_ambiguous(flat, Layout.of(other), name)
         self.lower, self.upper = given
 
     def __check_init__(self) -> None:
-        self._check("lower", "upper")
+        self._flatten(self._layout())
 
     @property
     def _template(self) -> PyTree:
