@@ -1,6 +1,9 @@
 """A NumPyro model as a target."""
 
+import dataclasses
 import functools
+import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,124 +11,89 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._algebra.arrays import is_traced
-from .._extras import require
+from .._algebra.arrays import is_traced, spread_over
 from .._targets.layout import Layout
-from .._targets.model import Model, Space
-from .._targets.targets import Target, dtype_of
+from .._targets.links import Circle, radii
+from .._targets.targets import Target
+from .numpyro_sites import Survey, library, require_proper, settle, survey
+from .program import Program, Values, program_target
 
 
-def _numpyro() -> Any:
-    return require("numpyro", "`from_numpyro`")
-
-
-class _Program(eqx.Module):
-    """A model with its arguments. Called on unconstrained values, it gives their log density."""
+class _NumPyroProgram(Program):
+    """A circular site is the angle of two standard normal coordinates, so it has no seam."""
 
     model: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
+    sites: Survey = eqx.field(static=True, default=Survey())
 
-    def __call__(self, unconstrained: dict[str, Array]) -> Float[Array, ""]:
-        return -_numpyro().infer.util.potential_energy(self.model, self.args, self.kwargs, unconstrained)
+    def __call__(self, unconstrained: Values) -> Float[Array, ""]:
+        model, rest = self._with_angles(unconstrained)
+        log_density = -library().infer.util.potential_energy(model, self.args, self.kwargs, rest)
+        # The 2π of the pair's normal density cancels that of its uniform angle.
+        return log_density - sum(jnp.sum(unconstrained[name] ** 2) / 2 for name in self.sites.circular)
 
-    def constrain(self, unconstrained: dict[str, Array]) -> dict[str, Array]:
-        util = _numpyro().infer.util
-        return util.constrain_fn(self.model, self.args, self.kwargs, unconstrained, return_deterministic=True)
+    def constrain(self, unconstrained: Values) -> Values:
+        model, rest = self._with_angles(unconstrained)
+        handlers, shown = library().handlers, self.sites.circular + self.sites.held
+        with handlers.trace() as trace:
+            values = library().infer.util.constrain_fn(
+                model, self.args, self.kwargs, rest, return_deterministic=True
+            )
+        return values | {name: jnp.asarray(trace[name]["value"]) for name in shown}
 
-    def unconstrain(self, constrained: dict[str, Array]) -> dict[str, Array]:
-        return _numpyro().infer.util.unconstrain_fn(self.model, self.args, self.kwargs, constrained)
+    def unconstrain(self, constrained: Values) -> Values:
+        angles = {name: constrained[name] for name in self.sites.circular}
+        rest = {name: value for name, value in constrained.items() if name not in angles}
+        model = library().handlers.condition(self.settled(), angles)
+        values = library().infer.util.unconstrain_fn(model, self.args, self.kwargs, rest)
+        return {name: values[name] for name in rest} | {name: _on_circle(x) for name, x in angles.items()}
 
-    def latent_sites(self, key: PRNGKeyArray) -> dict[str, Any]:
-        """The sites of one prior draw. A prior that cannot be drawn from gives a value near its centre."""
-        numpyro = _numpyro()
-        seeded = numpyro.handlers.seed(self.model, key)
-        model = numpyro.handlers.substitute(seeded, substitute_fn=_draw_if_continuous)
-        trace = numpyro.handlers.trace(model).get_trace(*self.args, **self.kwargs)
-        return {
-            name: site for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]
-        }
+    def unconstrain_all(self, constrained: Values, leading: int) -> Values:
+        values, angles = super().unconstrain_all(constrained, leading), self.sites.circular
+        if not angles:
+            return values
+        first, layout = constrained[angles[0]], Layout.of([constrained[name] for name in angles], leading)
+        lengths = radii((*first.shape[:leading][-1:], layout.size)).astype(first.dtype)
+        for name, length in zip(angles, layout.unflatten(lengths), strict=True):
+            values[name] = values[name] * spread_over(np.asarray(length)[..., None], values[name])
+        return values
 
-    def draw(self, key: PRNGKeyArray) -> dict[str, Array]:
-        biject_to = _numpyro().distributions.biject_to
-        sites = self.latent_sites(key)
-        return {name: biject_to(site["fn"].support).inv(site["value"]) for name, site in sites.items()}
+    def draw(self, key: PRNGKeyArray) -> Values:
+        return self.look(key)[1]
 
+    def look(self, key: PRNGKeyArray) -> tuple[Values, Values, Survey]:
+        """One prior draw of the free sites, constrained and not, and what the other sites are."""
+        free, sites = survey(self.settled(), self.args, self.kwargs, key)
+        unconstrained = {}
+        for i, (name, site) in enumerate(free.items()):
+            value = site["value"]
+            if name in sites.circular:
+                length = jax.random.rayleigh(jax.random.fold_in(key, i), 1.0, value.shape, value.dtype)
+                unconstrained[name] = length[..., None] * _on_circle(value)
+            else:
+                unconstrained[name] = library().distributions.biject_to(site["fn"].support).inv(value)
+        return {name: site["value"] for name, site in free.items()}, unconstrained, sites
 
-def _draw_if_continuous(site: dict[str, Any]) -> Any:
-    if site["type"] != "sample" or site["is_observed"]:
-        return None
-    if site["fn"].support.is_discrete:
-        raise ValueError(
-            f"The site {site['name']!r} is discrete, and only continuous ones can be sampled. Sum it out."
-        )
-    return _numpyro().infer.init_to_sample(site)
+    def settled(self) -> Callable[..., Any]:
+        return library().handlers.substitute(self.model, substitute_fn=settle)
 
-
-class _ProgramSpace(Space):
-    program: _Program | None = None
-
-    def position(self, hidden: Float[Any, "*batch D"]) -> PyTree:
-        values = _constrain(self, hidden.reshape(-1, hidden.shape[-1]))
-        values = values if is_traced(values) else jax.tree.map(np.asarray, values)
-        return {name: value.reshape(hidden.shape[:-1] + value.shape[1:]) for name, value in values.items()}
-
-    def hidden(self, position: PyTree, leading: int, name: str) -> Float[Any, "*batch D"]:
-        assert self.program is not None
-        unconstrain = self.program.unconstrain
-        for _ in range(leading):
-            unconstrain = jax.vmap(unconstrain)
-        hidden = self.layout.flatten(unconstrain(position), leading)
-        if not is_traced(hidden) and not np.isfinite(hidden).all():
-            raise ValueError(f"`{name}` must lie strictly inside the support of every site of the model.")
-        return hidden
-
-
-@eqx.filter_jit
-def _constrain(space: _ProgramSpace, hidden: Float[Array, "M D"]) -> dict[str, Array]:
-    assert space.program is not None
-    return jax.vmap(space.program.constrain)(space.layout.unflatten(hidden))
+    def _with_angles(self, unconstrained: Values) -> tuple[Callable[..., Any], Values]:
+        rest = dict(unconstrained)
+        pairs = {name: rest.pop(name) for name in self.sites.circular}
+        angles = {name: _angle(pair) for name, pair in pairs.items()}
+        return library().handlers.substitute(self.settled(), angles), rest
 
 
-class _ProgramModel(Model):
-    @property
-    def has_prior(self) -> bool:
-        return True
-
-    def draw(self, key: PRNGKeyArray, size: int) -> Float[Array, "N D"]:
-        assert isinstance(self.space, _ProgramSpace) and self.space.program is not None
-        draws = jax.vmap(self.space.program.draw)(jax.random.split(key, size))
-        flat = self.space.layout.flatten(draws, 1).astype(self.dtype)
-        # A draw from a vague prior can round onto the edge of its support.
-        return jnp.where(jnp.isfinite(flat), flat, jax.random.uniform(key, flat.shape, flat.dtype, -2, 2))
-
-    def argument(self, hidden: Float[Array, " D"]) -> PyTree:
-        return self.space.layout.unflatten(hidden)
+def _on_circle(angle: Float[Array, "*shape"]) -> Float[Array, "*shape 2"]:
+    return jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=-1)
 
 
-class _NumPyroTarget(Target):
-    program: _Program
-    data: PyTree
-    constrained: Layout = eqx.field(static=True)
-    unconstrained: Layout = eqx.field(static=True)
-    names: tuple[str, ...] = eqx.field(static=True)
-    dtype: Any = eqx.field(static=True)
-
-    def _model(self, layout: Layout, dtype: Any) -> Model:
-        return _ProgramModel(self.program, _ProgramSpace(self.unconstrained, None, self.program), dtype)
-
-    def _example(self) -> tuple[Layout, Any]:
-        return self.constrained, self.dtype
-
-    def _sampled(self, position: PyTree) -> PyTree:
-        if not isinstance(position, dict) or not set(self.names) <= set(position):
-            raise ValueError(f"A position of this model is a dict with the keys {list(self.names)}.")
-        return {name: position[name] for name in self.names}
-
-    def _parts(self) -> dict[str, PyTree]:
-        return {"model data": self.data}
+def _angle(pair: Float[Array, "*shape 2"]) -> Float[Array, "*shape"]:
+    ends = (np.full(1, end) for end in (-math.pi, math.pi))
+    return Circle(*ends).constrain(pair)[..., 0]
 
 
 def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Target:
@@ -139,26 +107,44 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Target
     ...     numpyro.sample("y", dist.Normal(0.0, scale), obs=y)
     >>> target = aj.from_numpyro(model, jnp.array([0.3, -1.1, 0.7]))
     """
-    _numpyro()
+    library()
     if not callable(model):
         raise TypeError(f"`model` must be a NumPyro model function, but is {type(model).__name__}.")
-    program = _Program(model, args, kwargs)
+    # NumPy's integers are static, as Python's are, since they may set a shape.
+    program = _NumPyroProgram(model, *jax.tree.map(_as_python, (args, kwargs)))
     try:
-        constrained, unconstrained = eqx.filter_eval_shape(_one_draw, program)
+        constrained, unconstrained, sites = _shapes(program)
         hash(tuple(jax.tree.leaves(eqx.filter(program, eqx.is_array, inverse=True))))
-    except (TypeError, jax.errors.NonConcreteBooleanIndexError):
+    except (TypeError, IndexError):
         # The model needs its arguments' values, say for a shape, so they are compiled in.
-        program = _Program(functools.partial(model, *args, **kwargs), (), {})
-        constrained, unconstrained = eqx.filter_eval_shape(_one_draw, program)
-    if not constrained:
-        raise ValueError("The model has no latent site, so there is nothing to sample.")
-    constrained, unconstrained = jax.tree.map(
-        lambda leaf: np.empty(leaf.shape, leaf.dtype), (constrained, unconstrained)
+        program = _NumPyroProgram(functools.partial(model, *args, **kwargs), (), {})
+        constrained, unconstrained, sites = _shapes(program)
+    if sites.masked and not is_traced(args, kwargs):
+        with jax.ensure_compile_time_eval():
+            require_proper(program.settled(), program.args, program.kwargs, sites)
+    return program_target(
+        dataclasses.replace(program, sites=sites),
+        (args, kwargs),
+        constrained,
+        unconstrained,
+        normalised=sites.normalised,
+        argument_names=_argument_names(model, args, kwargs),
     )
-    layouts = Layout.of(constrained), Layout.of(unconstrained)
-    return _NumPyroTarget(program, (args, kwargs), *layouts, tuple(constrained), dtype_of(unconstrained))
 
 
-def _one_draw(program: _Program) -> tuple[dict[str, Array], dict[str, Array]]:
-    key = jax.random.key(0)
-    return {name: site["value"] for name, site in program.latent_sites(key).items()}, program.draw(key)
+def _as_python(leaf: Any) -> Any:
+    return leaf.item() if isinstance(leaf, np.integer | np.bool_) else leaf
+
+
+def _shapes(program: _NumPyroProgram) -> tuple[dict[str, Any], dict[str, Any], Survey]:
+    return eqx.filter_eval_shape(lambda program: program.look(jax.random.key(0)), program)
+
+
+def _argument_names(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[str, ...]:
+    """Where each value goes, whether it was passed by place or by keyword."""
+    try:
+        named = dict(inspect.signature(model).bind(*args, **kwargs).arguments)
+    except (TypeError, ValueError):
+        named = {"args": args, "kwargs": kwargs}
+    found = jax.tree.leaves_with_path(named, is_leaf=lambda node: node is None)
+    return tuple(jax.tree_util.keystr(path) for path, _ in found)

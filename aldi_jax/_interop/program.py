@@ -1,0 +1,159 @@
+"""A model of a probabilistic programming language as a target, whichever the language."""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._algebra.arrays import is_traced
+from .._targets.inputs import as_tree
+from .._targets.layout import Layout, dtype_of
+from .._targets.model import Model, Space
+from .._targets.names import entries
+from .._targets.targets import Target
+
+# Draws are constrained this many at a time, so that the model's workspace is that of a small ensemble.
+_BATCH = 32
+
+Values = dict[str, Array]
+
+
+class Program(eqx.Module):
+    """A model with its data. Its methods take one position."""
+
+    @abc.abstractmethod
+    def __call__(self, unconstrained: Values) -> Float[Array, ""]:
+        """The log density, with the Jacobian of `constrain`."""
+
+    @abc.abstractmethod
+    def constrain(self, unconstrained: Values) -> Values:
+        """The values that users see, with those that follow from them."""
+
+    @abc.abstractmethod
+    def unconstrain(self, constrained: Values) -> Values: ...
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray) -> Values:
+        """Unconstrained values from the prior."""
+
+    def unconstrain_all(self, constrained: Values, leading: int) -> Values:
+        unconstrain = self.unconstrain
+        for _ in range(leading):
+            unconstrain = jax.vmap(unconstrain)
+        return unconstrain(constrained)
+
+
+class _ProgramSpace(Space):
+    program: Program | None = None
+
+    def position(self, hidden: Float[Any, "*batch D"]) -> PyTree:
+        values = _constrain(self, hidden.reshape(-1, hidden.shape[-1]))
+        values = values if is_traced(values) else jax.tree.map(np.asarray, values)
+        return jax.tree.map(lambda value: value.reshape(hidden.shape[:-1] + value.shape[1:]), values)
+
+    def hidden(self, position: PyTree, leading: int, name: str) -> Float[Any, "*batch D"]:
+        assert self.program is not None
+        values = self.program.unconstrain_all(jax.tree.map(jnp.asarray, position), leading)
+        for site, value in values.items():
+            if not is_traced(value) and not np.isfinite(value).all():
+                raise ValueError(f"`{name}` must lie strictly inside the support of the site {site!r}.")
+        return self.layout.flatten(values, leading)
+
+
+@eqx.filter_jit
+def _constrain(space: _ProgramSpace, hidden: Float[Array, "M D"]) -> Values:
+    assert space.program is not None
+    constrain, (count, dimension) = jax.vmap(space.program.constrain), hidden.shape
+    if count <= _BATCH:
+        return constrain(space.layout.unflatten(hidden))
+    batches = jnp.pad(hidden, ((0, -count % _BATCH), (0, 0)), mode="edge").reshape(-1, _BATCH, dimension)
+    values = jax.lax.map(lambda batch: constrain(space.layout.unflatten(batch)), batches)
+    return jax.tree.map(lambda value: value.reshape(len(batches) * _BATCH, *value.shape[2:])[:count], values)
+
+
+class _ProgramModel(Model):
+    normalised: bool = eqx.field(static=True, default=False)
+
+    @property
+    def has_prior(self) -> bool:
+        return True
+
+    @property
+    def log_constant(self) -> float:
+        return 0.0 if self.normalised else math.nan
+
+    def draw(self, key: PRNGKeyArray, size: int) -> Float[Array, "N D"]:
+        assert isinstance(self.space, _ProgramSpace) and self.space.program is not None
+        draws = jax.vmap(self.space.program.draw)(jax.random.split(key, size))
+        flat = self.space.layout.flatten(draws, 1).astype(self.dtype)
+        # A draw from a vague prior can round onto the edge of its support.
+        return jnp.where(jnp.isfinite(flat), flat, jax.random.uniform(key, flat.shape, flat.dtype, -2, 2))
+
+    def argument(self, hidden: Float[Array, " D"]) -> PyTree:
+        return self.space.layout.unflatten(hidden)
+
+
+class _ProgramTarget(Target):
+    program: Program
+    parts: dict[str, PyTree]
+    constrained: Layout = eqx.field(static=True)
+    unconstrained: Layout = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    dtype: Any = eqx.field(static=True)
+    normalised: bool = eqx.field(static=True)
+    labels: str = eqx.field(static=True)
+    argument_names: tuple[str, ...] = eqx.field(static=True)
+
+    def _model(self, layout: Layout, dtype: Any) -> Model:
+        space = _ProgramSpace(self.unconstrained, program=self.program, labels=self.labels)
+        return _ProgramModel(self.program, space, dtype, normalised=self.normalised)
+
+    def _example(self) -> tuple[Layout, Any]:
+        return self.constrained, self.dtype
+
+    def _sampled(self, position: PyTree) -> PyTree:
+        found = entries(position, dict.fromkeys(self.names))
+        if found is None or not set(self.names) <= set(found):
+            raise ValueError(f"A position of this model is a dict with the keys {list(self.names)}.")
+        return {name: found[name] for name in self.names}
+
+    def _arrange(self, position: PyTree, name: str) -> PyTree:
+        return as_tree(self._sampled(position), name)
+
+    def _parts(self) -> dict[str, PyTree]:
+        return self.parts | {"names of the sites": self.names, "names of the arguments": self.argument_names}
+
+
+def program_target(
+    program: Program,
+    data: PyTree,
+    constrained: dict[str, Any],
+    unconstrained: dict[str, Any],
+    *,
+    normalised: bool,
+    labels: str = "",
+    argument_names: tuple[str, ...] = (),
+) -> Target:
+    """`data` is what a checkpoint must find unchanged. The two dicts give the shapes of the free sites.
+
+    `normalised` says that the density integrates to the evidence, as it does unless a prior is improper.
+    """
+    if not constrained:
+        raise ValueError("The model has no latent site, so there is nothing to sample.")
+    examples = jax.tree.map(lambda leaf: np.empty(leaf.shape, leaf.dtype), (constrained, unconstrained))
+    return _ProgramTarget(
+        program,
+        {"model data": data},
+        Layout.of(examples[0]),
+        Layout.of(examples[1]),
+        tuple(examples[0]),
+        dtype_of(examples[1]),
+        normalised,
+        labels,
+        argument_names,
+    )
