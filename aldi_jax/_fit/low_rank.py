@@ -61,6 +61,32 @@ class LowRank(NamedTuple):
     def size(self) -> int:
         return len(self.means)
 
+    @property
+    def rank(self) -> int:
+        return self.scales.shape[1]
+
+    def take(self, component: int) -> "LowRank":
+        own = (leaf[component : component + 1] for leaf in self[:5])
+        return LowRank(*own, np.ones(1), self.root, self.inverse_root).trimmed()
+
+    def trimmed(self) -> "LowRank":
+        """Without the spare rows. In NumPy only."""
+        used = (np.abs(self.scales - 1) > 1e-9).any(axis=0)
+        return self._replace(directions=self.directions[:, used], scales=self.scales[:, used])
+
+    def reshaped(
+        self, widths: Float[Any, "G D"], directions: Float[Any, "G S D"], scales: Float[Any, "G S"]
+    ) -> "LowRank":
+        log = namespace(self, widths, scales).log
+        growth = (
+            log(widths / self.widths).sum(axis=1) + log(scales).sum(axis=1) - log(self.scales).sum(axis=1)
+        )
+        return LowRank(self.means, widths, directions, scales, self.log_volumes + growth, *self[5:])
+
+    def plain(self, widths: Float[np.ndarray, "1 D"], rank: int) -> "LowRank":
+        """One component with these widths, and `rank` spare rows in place of its directions."""
+        return self.reshaped(widths, np.zeros((1, rank, widths.shape[1])), np.ones((1, rank)))
+
     def whiten(self, positions: Float[Any, "N D"], labels: Int[Any, " N"]) -> Float[Any, "N D"]:
         steps = self.base_steps(positions - self._own(self.means, labels))
         return self._stretch(steps / self._own(self.widths, labels), 1 / self.scales, labels)
@@ -92,13 +118,6 @@ class LowRank(NamedTuple):
         xp = namespace(self, positions, labels)
         return xp.take_along_axis(self.log_shares(positions), labels[:, None], axis=1)[:, 0]
 
-    def draw_labels(
-        self, rng: np.random.Generator, positions: Float[np.ndarray, "N D"]
-    ) -> Int[np.ndarray, " N"]:
-        if self.size == 1:
-            return np.zeros(len(positions), int)
-        return (self.log_shares(positions) + rng.gumbel(size=(len(positions), self.size))).argmax(axis=1)
-
     def base_steps(self, steps: Float[Any, "N D"]) -> Float[Any, "N D"]:
         """Differences of positions, in the white coordinates of the base."""
         return Covariance(self.root, self.inverse_root).whiten(steps)
@@ -119,6 +138,21 @@ class LowRank(NamedTuple):
                 change = xp.where((labels == k)[:, None], change, 0)
             stretched = stretched + dot(change, self.directions[k])
         return stretched
+
+
+def joined(fits: list[LowRank], weights: Float[np.ndarray, " G"]) -> LowRank:
+    """Single components on one base, as a mixture."""
+    rank = max(fit.rank for fit in fits)
+    parts = (_padded(fit, rank)[:5] for fit in fits)
+    return LowRank(*map(np.concatenate, zip(*parts, strict=True)), weights / weights.sum(), *fits[0][6:])
+
+
+def _padded(fit: LowRank, rank: int) -> LowRank:
+    xp, spare = namespace(fit), ((0, 0), (0, rank - fit.rank))
+    return fit._replace(
+        directions=xp.pad(fit.directions, (*spare, (0, 0))),
+        scales=xp.pad(fit.scales, spare, constant_values=1),
+    )
 
 
 def from_gradients(
@@ -150,9 +184,9 @@ def from_differences(
     at the last fit, or at `diagonal`. None exceeds `widest`. The second value is the mean square of the white
     gradient that lies outside the directions and that the widths do not predict.
     """
-    xp, widths = namespace(steps, changes, start), start.widths
+    widths = start.widths
     steps, changes = start.base_steps(steps), start.base_gradients(changes)
-    count, room = len(steps), start.scales.shape[1]
+    count, room = len(steps), start.rank
     for _ in range(_PASSES):
         scores, _ = _leading(changes * widths - steps / widths, room)
         left = (_norms(rows - dot(scores.T, dot(scores, rows))) for rows in (steps, changes))
@@ -167,20 +201,23 @@ def from_differences(
     flattery = (1 - found.astype(steps.dtype).sum() / count) ** 2
     unexplained = ((errors - dot(scores.T, dot(scores, errors))) ** 2).sum() / count / flattery
 
-    spare = room - len(scales)
-    directions = xp.pad(dot(axes, directions), ((0, spare), (0, 0)))
-    scales = xp.pad(scales, (0, spare), constant_values=1)
-    growth = xp.log(widths / start.widths).sum() + xp.log(scales).sum() - xp.log(start.scales).sum()
-    fit = start._replace(widths=widths, directions=directions[None], scales=scales[None])
-    return fit._replace(log_volumes=start.log_volumes + growth), unexplained
+    return _padded(start.reshaped(widths, dot(axes, directions)[None], scales[None]), room), unexplained
+
+
+def no_wider(fit: LowRank, positions: Float[np.ndarray, "M D"], factor: float) -> LowRank:
+    """One component, held along its directions to `factor` times the standard deviation of `positions`.
+
+    Gradients do not see a wall, and between two walls they call for a fit without end.
+    """
+    steps = fit.base_steps(positions - positions.mean(axis=0)) / fit.widths
+    seen = (steps @ fit.directions[0].T).std(axis=0)
+    return fit.reshaped(fit.widths, fit.directions, np.minimum(fit.scales, np.maximum(factor * seen, 1)))
 
 
 def diagonal(steps: Float[Any, "M D"], changes: Float[Any, "M D"], start: LowRank) -> LowRank:
     """`start` with the widths that suit these rows if there are no directions."""
     norms = _norms(start.base_steps(steps)), _norms(start.base_gradients(changes))
-    widths = _widths(*norms, start.widths, np.inf)
-    growth = namespace(widths).log(widths / start.widths).sum()
-    return start._replace(widths=widths, log_volumes=start.log_volumes + growth)
+    return start.reshaped(_widths(*norms, start.widths, np.inf), start.directions, start.scales)
 
 
 def _norms(rows: Float[Any, "M D"]) -> Float[Any, "1 D"]:
