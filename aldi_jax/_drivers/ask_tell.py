@@ -12,6 +12,7 @@ from .._results.status import Code
 from .._samplers.base import Sampler
 from .._targets.inputs import as_floats
 from .._targets.targets import Target
+from . import checks
 from .exchange import Exchange
 from .job import Job
 from .step import is_active
@@ -84,11 +85,14 @@ class AskTell:
         job.record(position, state, draw if job.kept_by(position) > job.kept_by(job.position) else [])
         self._exchange.commit(state)
         job.warn_of_failures(state)
+        if starting:
+            checks.warn_if_flat(job.plan, state)
 
     def result(self) -> Result:
         """All that has been drawn so far. The loop may go on afterwards."""
         if self._exchange.state is None:
             raise RuntimeError("There is no result before the first `tell`.")
+        checks.warn_if_unresolved(self._job.plan, self._exchange.state)
         return self._job.result(self._exchange.state)
 
     def _read(self, outputs: Float[ArrayLike, "N K"]) -> Float[np.ndarray, "N K"]:

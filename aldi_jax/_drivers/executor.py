@@ -17,7 +17,7 @@ class OnExecutor:
 
     def __init__(self, job: Job, executor: Executor):
         self._job, self._exchange = job, Exchange(job, "An executor")
-        self._workers = Workers(job.plan.model, executor)
+        self.workers = Workers(job.plan.model, executor)
         self.template, self.restore = self._exchange.template, self._exchange.commit
         self.error: BaseException | None = None  # the first of the latest round that had any
 
@@ -39,8 +39,8 @@ class OnExecutor:
     def _round(self) -> list[np.ndarray]:
         positions, wanted = self._exchange.ask()
         outputs = np.full(self._exchange.output_shape, np.nan)
-        outputs[wanted] = self._workers.run(positions[wanted])
-        self.error = next(iter(self._workers.errors.values()), self.error)
+        outputs[wanted] = self.workers.run(positions[wanted])
+        self.error = next(iter(self.workers.errors.values()), self.error)
         state, draw = self._exchange.attempt(outputs)
         self._exchange.commit(state)
         return draw

@@ -1,5 +1,6 @@
 """The host's record of one run: its start, how far it has come, its draws and its checkpoint."""
 
+import contextlib
 import dataclasses
 import os
 from collections.abc import Callable
@@ -20,7 +21,7 @@ from .._storage.draws import Draws, Leaves
 from .._storage.memory import hand_over, require_room
 from .._targets.inputs import as_count, as_key_data
 from .._targets.targets import Target
-from . import health, stored
+from . import checks, health, stored
 from .outcome import make_result
 from .plan import Plan, arrays_of, fill, make_plan
 from .step import State, draw_start
@@ -42,12 +43,15 @@ class Job:
         observe: Callable[[PyTree], PyTree] | None = None,
         repeats: int | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
+        traced: bool = False,
     ):
         if is_traced(key, target, initial, sampler):
             raise TypeError("This driver runs on the host. Under `jit`, `vmap` or `grad`, use `sample`.")
         self.repeats = None if repeats is None else as_count(repeats, "repeats", 1)
         key_data = as_key_data(key)
-        self.plan, given = make_plan(target, fetch(initial), sampler, num_warmup, thin, observe, self.repeats)
+        self.plan, given = make_plan(
+            target, fetch(initial), sampler, num_warmup, thin, observe, self.repeats, traced
+        )
         self.draw_shape = self.plan.draw_shape()
         self.shapes = arrays_of(self.draw_shape)
         count = self.repeats or 1
@@ -69,6 +73,9 @@ class Job:
             self.checkpoint = Checkpoint(
                 checkpoint, identify("run", key_data, target, self.plan.model) | settings
             )
+
+    def held(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext() if self.checkpoint is None else self.checkpoint.held()
 
     def kept_by(self, position: int) -> int:
         return max(0, position - int(self.plan.num_warmup)) // int(self.plan.thin)
@@ -110,6 +117,7 @@ class Job:
         """Once a run. A Metropolis test treats failures exactly, so there they are only counted."""
         if not self.warned and not self.plan.sampler._metropolised and state.failures.total.any():
             self.warned = True
+            detail = f"{checks.gradient_fault(self.plan, state)} {detail}".strip()
             health.warn_of_failure(self.plan, state, self.repeats is not None, detail)
 
 
@@ -121,7 +129,11 @@ def _split(key_data: UInt32[Array, " 2"], repeats: int) -> UInt32[Array, "R 2"]:
 
 
 def _draw_starts(plan: Plan, keys: UInt32[Any, "R 2"]) -> Float[Array, "R N D"]:
-    return _draw_each(dataclasses.replace(plan, model=plan.model.without_function(), observe=None), keys)
+    model = plan.model.without_function()
+    if model.prior is not None:
+        # No code of the user's is left, so one program serves every model.
+        model = dataclasses.replace(model, space=dataclasses.replace(model.space, version=""))
+    return _draw_each(dataclasses.replace(plan, model=model, observe=None), keys)
 
 
 @eqx.filter_jit

@@ -1,5 +1,6 @@
 """Checking a call's shapes and settings, and gathering them for the compiled step."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +12,11 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._algebra.arrays import cast
 from .._errors import warn
+from .._evaluation import snapshot
 from .._evaluation.precision import check_precision
 from .._evaluation.traced import Evaluate, in_jax
+from .._evaluation.version import version_of
+from .._evaluation.watch import warn_of_flatness
 from .._samplers.base import Sampler
 from .._targets.inputs import as_count
 from .._targets.model import Model
@@ -87,8 +91,12 @@ def make_plan(
     thin: int = 1,
     observe: Callable[[PyTree], PyTree] | None = None,
     repeats: int | None = None,
+    traced: bool = True,
 ) -> tuple[Plan, Float[Any, "*repeats N D"] | None]:
-    """The plan, and the hidden starting ensemble unless it is to be drawn from the prior."""
+    """The plan, and the hidden starting ensemble unless it is to be drawn from the prior.
+
+    A model that is not `traced` runs elsewhere.
+    """
     if not isinstance(sampler, Sampler):
         raise TypeError(f"`sampler` must be a sampler, such as `ALDI()`, but is {sampler!r}.")
     if observe is not None and not callable(observe):
@@ -98,13 +106,27 @@ def make_plan(
     )
     model, start = read_ensemble(target, initial, repeats)
     size = start if isinstance(start, int) else start.shape[-2]
-    plan = Plan(model, cast(sampler, model.dtype), size, *counts, observe=observe)
     needs = sampler._needs()
     if not needs.gradient or needs.kalman_bucy:
         require_inverse_problem(model, f"This `{type(sampler).__name__}`")
     _check_size(sampler, size, model.dimension)
     check_precision(model)
+    if traced:
+        model = current(model, sampler, observe, size)
+    else:
+        rest = snapshot.take(model.without_function(), observe=observe, size=size).model
+        model = dataclasses.replace(rest, function=model.function)
+    plan = Plan(model, cast(sampler, model.dtype), size, *counts, observe=observe)
     return plan, None if isinstance(start, int) else start
+
+
+def current(model: Model, sampler: Sampler, observe: Callable[[PyTree], PyTree] | None, size: int) -> Model:
+    """`model` keyed by what its code computes now, with the warnings that a trace alone can give."""
+    taken = snapshot.take(model, sampler._needs().gradient, observe, size)
+    taken.warn_if_frozen()
+    if version_of(taken.model).constant and model.output is not None:
+        warn_of_flatness()
+    return taken.model
 
 
 def require_inverse_problem(model: Model, who: str) -> None:
@@ -121,14 +143,16 @@ def require_inverse_problem(model: Model, who: str) -> None:
 
 
 def _check_size(sampler: Sampler, size: int, dimension: int) -> None:
-    name, enough = type(sampler).__name__, dimension + sampler._spare_particles
+    # With no noise to make ergodic, an ensemble need only span the space.
+    name, spare = type(sampler).__name__, sampler._spare_particles if sampler._stochastic else 1
+    enough = dimension + spare
     if sampler._interacting and size < 2:
         raise ValueError(
             f"`{name}` needs at least 2 particles, but `initial` has shape {size, dimension}. "
             f"The layout is (N, D), one particle a row; use N ≥ {enough}."
         )
     sampler._check(size, dimension)
-    if sampler._interacting and sampler._stochastic and size < enough:
+    if sampler._interacting and size < enough:
         lost = (
             f"they stay in the {size - 1}-dimensional subspace of their start, "
             "and miss the posterior outside it"
@@ -138,5 +162,5 @@ def _check_size(sampler: Sampler, size: int, dimension: int) -> None:
         )
         warn(
             f"`{name}` has N = {size} particles in D = {dimension} dimensions, so {lost}. "
-            f"Use N ≥ D + {sampler._spare_particles} = {enough}. (The layout is (N, D), one particle a row.)"
+            f"Use N ≥ D + {spare} = {enough}. (The layout is (N, D), one particle a row.)"
         )

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 
 import jax
@@ -11,12 +11,13 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._errors import SamplingError
 from .._evaluation.devices import agree
-from .._evaluation.python import ExecutorDown
+from .._evaluation.python import Halt
+from .._evaluation.workers import describe
 from .._results.result import Result
 from .._results.status import Code
 from .._samplers.base import Sampler
 from .._targets.targets import Target
-from . import health
+from . import checks, health
 from .compiled import Compiled
 from .executor import OnExecutor
 from .job import Job
@@ -69,57 +70,76 @@ def run(
         observe=observe,
         repeats=repeats,
         checkpoint=checkpoint,
+        traced=executor is None,
     )
     total = int(num_warmup) + as_steps(num_steps, "num_steps", 1)
     sharded = any(
         isinstance(leaf, jax.Array) and len(leaf.devices()) > 1 for leaf in jax.tree.leaves(initial)
     )
     engine = Compiled(job, sharded) if executor is None else OnExecutor(job, executor)
-    saved = job.resume(engine.template)
-    if job.checkpoint is not None and job.position > total:
-        raise job.checkpoint.refusal(
-            f"already holds {job.position - num_warmup} steps, more than `num_steps`"
-        )
+    prober = checks.Prober(job.plan, engine.workers if isinstance(engine, OnExecutor) else None)
+    with job.held():
+        saved = job.resume(engine.template)
+        if job.checkpoint is not None and job.position > total:
+            raise job.checkpoint.refusal(
+                f"already holds {job.position - num_warmup} steps, more than `num_steps`"
+            )
+        resumed_at, state = job.position, saved
+        try:
+            if saved is None:
+                engine.start()
+                state = _record(job, engine, prober, 0, [])
+            else:
+                assert job.checkpoint is not None
+                prober.require_unchanged(job.checkpoint, saved)
+                engine.restore(saved)
+            assert state is not None
+            with progress_bar(progress, total, "step", job.position) as bar:
+                for state in _chunks(job, engine, prober, state, total):  # noqa: B007, B020
+                    bar.update(job.position - bar.n)
+            if job.position > resumed_at and (state.status.code == Code.OK).all():
+                prober.warn_if_noisy(state)
+        except Halt as error:
+            result = None if state is None else job.interrupted(state, str(error))
+            raise SamplingError(str(error), result) from error.__cause__
 
-    state = saved
-    try:
-        if saved is None:
-            engine.start()
-            state = _record(job, engine, 0, [])
-        else:
-            engine.restore(saved)
-        assert state is not None
-        with progress_bar(progress, total, "step", job.position) as bar:
-            length = 1
-            while job.position < total and (state.status.code == Code.OK).any():
-                first, began = job.position, time.perf_counter()
-                last_draw = int(num_warmup) + (job.kept_by(first) + engine.capacity) * int(thin)
-                stop = min(total, first + length, last_draw)
-                draws = engine.advance(first, stop)
-                advanced = time.perf_counter()
-                state = _record(job, engine, stop, draws)
-                bar.update(stop - first)
-                if executor is None:
-                    # A slow disk calls for longer chunks, and must not pass for slow steps.
-                    saving = time.perf_counter() - advanced
-                    seconds = np.clip(10 * saving, _CHUNK_SECONDS, _LONGEST_CHUNK_SECONDS)
-                    seconds = max(seconds, state.particles.positions.nbytes / _BYTES_A_SECOND)
-                    fitting = (stop - first) * seconds / (advanced - began)
-                    length = agree(int(np.clip(fitting, 1, min(8 * length, total))))
-    except ExecutorDown as error:
-        result = None if state is None else job.interrupted(state, str(error))
-        raise SamplingError(str(error), result) from error.__cause__
-
-    result = job.result(state, engine.detail)
+    error = engine.error or prober.first_error
+    result = job.result(state, describe(error))
     if not np.all(result.ok):
-        raise SamplingError(str(result.status), result) from engine.error
-    job.warn_of_failures(state, engine.detail)
+        cause = checks.gradient_fault(job.plan, state) or checks.precision_fault(job.plan, state)
+        raise SamplingError(f"{result.status} {cause}".strip(), result) from error
+    job.warn_of_failures(state, describe(error))
+    checks.warn_of_model(job.plan, state)
     health.warn_of_ending(job.plan, state)
     return result
 
 
-def _record(job: Job, engine: Compiled | OnExecutor, position: int, draws: list[np.ndarray]) -> State:
+def _chunks(
+    job: Job, engine: Compiled | OnExecutor, prober: checks.Prober, state: State, total: int
+) -> Iterator[State]:
+    """Takes and records the steps up to `total`, in chunks of about half a second."""
+    length, num_warmup, thin = 1, int(job.plan.num_warmup), int(job.plan.thin)
+    while job.position < total and (state.status.code == Code.OK).any():
+        first, began = job.position, time.perf_counter()
+        stop = min(total, first + length, num_warmup + (job.kept_by(first) + engine.capacity) * thin)
+        draws = engine.advance(first, stop)
+        advanced = time.perf_counter()
+        state = _record(job, engine, prober, stop, draws)
+        yield state
+        if isinstance(engine, Compiled):
+            # A slow disk calls for longer chunks, and must not pass for slow steps.
+            saving = time.perf_counter() - advanced
+            seconds = np.clip(10 * saving, _CHUNK_SECONDS, _LONGEST_CHUNK_SECONDS)
+            seconds = max(seconds, state.particles.positions.nbytes / _BYTES_A_SECOND)
+            fitting = (stop - first) * seconds / (advanced - began)
+            length = agree(int(np.clip(fitting, 1, min(8 * length, total))))
+
+
+def _record(
+    job: Job, engine: Compiled | OnExecutor, prober: checks.Prober, position: int, draws: list[np.ndarray]
+) -> State:
     state = engine.state()
+    prober.look_for_outage(state)
     # A fault that ends the whole run is not saved, so that calling again tries that step again.
     job.record(position, state, draws, save=bool((state.status.code == Code.OK).any()))
     # A black box runs for hours, so tell at once. A compiled run waits, as its failures may be a blow-up.

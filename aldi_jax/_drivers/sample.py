@@ -11,14 +11,17 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
-from .._algebra.arrays import select
+from .._algebra.arrays import is_traced, select
 from .._algebra.span import span
+from .._errors import warn
+from .._evaluation.devices import fetch
 from .._results.result import Result
 from .._results.status import Code
 from .._samplers.base import Sampler
 from .._storage.memory import require_room
 from .._targets.inputs import as_key_data
 from .._targets.targets import Target
+from . import checks
 from .outcome import make_result
 from .plan import Plan, arrays_of, as_steps, count_draws, fill, make_plan
 from .step import State, begin, draw_start, is_active, step
@@ -50,7 +53,14 @@ def sample(
     key_data, num_draws = as_key_data(key), count_draws(num_steps, thin)
     plan, positions = make_plan(target, initial, sampler, num_warmup, thin, observe)
     require_room(num_draws, arrays_of(plan.draw_shape()))
-    return _sample(plan, key_data, positions, int(num_warmup), as_steps(num_steps, "num_steps", 1), int(thin))
+    num_steps = as_steps(num_steps, "num_steps", 1)
+    result, state = _sample(plan, key_data, positions, int(num_warmup), num_steps, int(thin))
+    if not is_traced(state) and all(leaf.is_fully_addressable for leaf in jax.tree.leaves(state.particles)):
+        state = jax.tree.map(lambda leaf: leaf[None], fetch(state._replace(memory=None)))
+        if not sampler._metropolised and (fault := checks.gradient_fault(plan, state)):
+            warn(fault)
+        checks.warn_of_model(plan, state)
+    return result
 
 
 def checked_start(plan: Plan, key_data: UInt32[Array, " 2"], positions: Float[Array, "N D"] | None) -> State:
@@ -76,7 +86,7 @@ def _sample(
     num_warmup: int,
     num_steps: int,
     thin: int,
-) -> Result:
+) -> tuple[Result, State]:
     @jax.jit  # traces the model once for all the loops below
     def move(state: State) -> State:
         if plan.sampler._end_time() is None:
@@ -93,9 +103,8 @@ def _sample(
     state = skip(checked_start(plan, key_data, positions), num_warmup)
     state, kept = _scan(draw, state, num_steps // thin)
     state = skip(state, num_steps % thin)
-    return make_result(
-        plan, state, fill(plan.draw_shape(), kept), plan.model.space.position(state.particles.positions)
-    )
+    particles = plan.model.space.position(state.particles.positions)
+    return make_result(plan, state, fill(plan.draw_shape(), kept), particles), state
 
 
 def _scan(body: Callable[[State], tuple[State, Any]], state: State, length: int) -> tuple[State, Any]:

@@ -1,15 +1,19 @@
 """Calling a user's model on one traced position."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._targets.model import Model
+from .lapack import take_turns
 from .python import from_signal
+from .version import version_of
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -30,40 +34,67 @@ def outputs(model: Model, hidden: Float[Array, " D"]) -> Float[Array, " K"]:
 
 def residuals(model: Model, hidden: Float[Array, " D"]) -> Float[Array, " K"]:
     """R^(-1/2) (G(u) - y)."""
-    assert model.data is not None
-    return model.data.whiten(outputs(model, hidden))
+    data = model.data
+    assert data is not None
+    return batchable(model, lambda hidden: data.whiten(outputs(model, hidden)), hidden)
 
 
 def potential(model: Model, hidden: Float[Array, " D"]) -> tuple[Float[Array, ""], Float[Array, " K"] | None]:
-    with full_precision():
-        return model.score(hidden, outputs(model, hidden))
+    return batchable(model, functools.partial(_potential, model), hidden)
+
+
+@eqx.filter_jit
+def potentials(model: Model, positions: Float[Array, "M D"]) -> Float[Array, " M"]:
+    """For the few runs of a check."""
+    return jax.lax.map(lambda position: potential(model, position)[0], positions)
 
 
 def with_gradient(
     model: Model, hidden: Float[Array, " D"]
 ) -> tuple[tuple[Float[Array, ""], Float[Array, " K"] | None], Float[Array, " D"]]:
     """`potential`, and ∇Φ."""
-    value, pull_back, residuals = linearise(lambda hidden: potential(model, hidden), hidden)
-    return (value, residuals), pull_back(jnp.ones_like(value))
+    return adjoint(model, functools.partial(_potential, model), hidden, jnp.ones((), model.dtype))
 
 
-def linearise(
-    function: Callable[[Array], tuple[Array, Any]], hidden: Float[Array, " D"]
-) -> tuple[Array, Callable[[Array], Float[Array, " D"]], Any]:
-    """Like `jax.vjp` with `has_aux`, but by forward mode where reverse mode fails, as for a `while_loop`."""
-    with differentiating():
-        value, backward, extra = jax.vjp(function, hidden, has_aux=True)
+def adjoint(
+    model: Model, function: Callable[[Array], tuple[Array, Any]], hidden: Float[Array, " D"], cotangent: Array
+) -> tuple[tuple[Array, Any], Float[Array, " D"]]:
+    """`function(hidden)`, and `cotangent` pulled back through the first of that pair.
 
-    def pull_back(cotangent: Array) -> Float[Array, " D"]:
+    Where reverse mode fails, as it does for a `while_loop`, forward mode stands in.
+    """
+
+    def weighted(hidden: Float[Array, " D"]) -> tuple[Float[Array, ""], tuple[Array, Any]]:
+        pair = function(hidden)
+        return jnp.sum(pair[0] * cotangent), pair
+
+    def differentiate(hidden: Float[Array, " D"]) -> tuple[Float[Array, " D"], tuple[Array, Any]]:
         with differentiating():
             try:
-                return backward(cotangent)[0]
+                return jax.grad(weighted, has_aux=True)(hidden)
             except ValueError as error:
-                if "Reverse-mode differentiation does not work" not in str(error):
+                if not needs_forward_mode(error):
                     raise
-            return jax.jacfwd(lambda hidden: jnp.sum(function(hidden)[0] * cotangent))(hidden)
+            return jax.jacfwd(weighted, has_aux=True)(hidden)
 
-    return value, pull_back, extra
+    gradient, pair = batchable(model, differentiate, hidden)
+    return pair, gradient
+
+
+def needs_forward_mode(error: ValueError) -> bool:
+    return "Reverse-mode differentiation does not work" in str(error)
+
+
+def batchable(model: Model, function: Callable[[Array], Any], hidden: Float[Array, " D"]) -> Any:
+    """`function(hidden)`, for a function that runs the model, made safe to `vmap`."""
+    return take_turns(function, hidden) if version_of(model).factorises else function(hidden)
+
+
+def _potential(
+    model: Model, hidden: Float[Array, " D"]
+) -> tuple[Float[Array, ""], Float[Array, " K"] | None]:
+    with full_precision():
+        return model.score(hidden, outputs(model, hidden))
 
 
 def is_untraceable(error: BaseException) -> bool:

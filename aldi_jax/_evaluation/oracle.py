@@ -10,24 +10,20 @@ from .._targets.model import Model
 from . import callback, failures, probes
 from .batches import Batches
 from .precision import unresolved
-from .python import Halt
+from .probes import Outage
 from .snapshot import Snapshot
+from .version import version_of
 from .watch import Watch
-from .workers import Source, Workers, describe
+from .workers import Source, Workers
 
 # So many failures in a row call for a run at a position that worked. Each false alarm quadruples the number.
 _SUSPECT_STREAK = 32
 # A check for randomness rides in a round with room to spare. After this many full rounds it takes its own.
 _PATIENT_ROUNDS = 8
-_REPEATS = 2
 
 
 class BudgetSpent(Exception):
     """The next round would exceed `max_evaluations`."""
-
-
-class Outage(Halt):
-    """The model now fails where it worked before."""
 
 
 class Points(NamedTuple):
@@ -68,11 +64,10 @@ class Oracle:
         budget: int,
         batch_size: int | None = None,
     ):
-        self._snapshot = model if isinstance(model, Snapshot) else Snapshot(model)
-        model, calls_back = self._snapshot.model, self._snapshot.calls_back
+        model = model.model if isinstance(model, Snapshot) else model
         self.model, self.gradient_free, self.workers = model, gradient_free, workers
         self.budget, self.batch_size = budget, batch_size
-        self.pure = workers is None and not calls_back  # the same position always gives the same value
+        self.pure = workers is None and not version_of(model).calls_back  # one position, one value
         self.evaluations = self.failures = self.rounds = 0
         self.checks = 0  # further calls of the model, which depend on the run's history
         self.streak, self.suspect_streak = 0, _SUSPECT_STREAK  # of failed runs
@@ -145,7 +140,7 @@ class Oracle:
         last = last.take(np.isfinite(last.potential))
         found = (
             self.watch.gradient_doubt(last.potential),
-            unresolved(self._snapshot, last.positions, last.potential, spread_out),
+            unresolved(self.model, last.positions, last.potential, spread_out),
         )
         return [doubt for doubt in found if doubt]
 
@@ -165,9 +160,9 @@ class Oracle:
         )
 
     def _to_repeat(self, count: int) -> probes.Known | None:
-        if self.repeated >= _REPEATS or not count or not self.watch.has_known:
+        if self.repeated >= probes.REPEATS or not count or not self.watch.has_known:
             return None
-        room = _REPEATS - self.repeated
+        room = probes.REPEATS - self.repeated
         if self.batch_size is not None and (-count % self.batch_size or self.rounds < _PATIENT_ROUNDS):
             room = min(room, -count % self.batch_size)
         room = min(room, self.budget - self.total - count)
@@ -234,8 +229,4 @@ class Oracle:
             if not failures.jumped(found.potential, known.potential, 1 + self._width).all():
                 self.streak, self.suspect_streak = 0, 4 * max(self.streak, self.suspect_streak)
                 return
-        raise Outage(
-            f"The model has stopped working: its last {self.streak} runs failed, and so did runs at "
-            "positions where it had worked. Mend it and call again; with `checkpoint` the run carries on "
-            f"from before the failures. {describe(self._streak_error)}".strip()
-        ) from self._streak_error
+        raise Outage.after(f"its last {self.streak} runs", self._streak_error) from self._streak_error

@@ -8,14 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._algebra.arrays import cast, is_traced
 from .._errors import warn
 from .._targets.model import Model
 from . import call
 from .fingerprint import largest_float32
-from .snapshot import Snapshot
+from .version import version_of
 
 # Rounding matters from this share of a standard deviation, or this much in log density.
 _SIZEABLE = 0.1
@@ -45,7 +45,7 @@ def check_precision(model: Model) -> None:
 
 
 def unresolved(
-    snapshot: Snapshot,
+    model: Model,
     positions: Float[np.ndarray, "N D"],
     potential: Float[np.ndarray, " N"] | None,
     spread_out: bool = True,
@@ -54,7 +54,6 @@ def unresolved(
 
     `potential` is their Φ, if the sampler goes by it. They are not `spread_out` if they were seeking modes.
     """
-    model = snapshot.model
     if model.dtype != np.float32 or not len(positions):
         return ""
     positions, cause = np.asarray(positions, float), ""
@@ -66,7 +65,7 @@ def unresolved(
             )
     if spread_out and len(positions) > 1:
         cause = cause or _coarse_parameter(model, positions)
-    cause = cause or _rounding_inside(snapshot, positions)
+    cause = cause or _rounding_inside(model, positions)
     return cause and f"float32 cannot resolve this posterior: {cause}. {_USE_X64}, or subtract the offset."
 
 
@@ -90,22 +89,22 @@ def _coarse_parameter(model: Model, positions: Float[np.ndarray, "N D"]) -> str:
     return ""
 
 
-def _rounding_inside(snapshot: Snapshot, positions: Float[np.ndarray, "N D"]) -> str:
+def _rounding_inside(model: Model, positions: Float[np.ndarray, "N D"]) -> str:
     """Compares Φ in both precisions, for an offset or wide bounds that only the model knows of."""
-    model = snapshot.model
-    if model.function is None or not model.space.version or snapshot.calls_back:
+    version = version_of(model)
+    if model.function is None or not version or version.calls_back:
         return ""
     arrays = jax.tree.leaves(eqx.filter(model, _is_real))
-    largest = max([snapshot.largest, *(largest_float32(cast(array, np.float32)) for array in arrays)])
+    largest = max([version.largest, *(largest_float32(cast(array, np.float32)) for array in arrays)])
     if _EPSILON * largest < _SUSPECT * min(1.0, positions.std(axis=0).min()):
         return ""
     chosen = positions[np.linspace(0, len(positions) - 1, _COMPARED).astype(int)].astype(np.float32)
     # A model may be written for float32 alone, and then there is nothing to compare.
     with contextlib.suppress(TypeError, ValueError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        single = np.asarray(_potentials(model, chosen), float)
+        single = np.asarray(call.potentials(model, chosen), float)
         with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
-            double = np.asarray(_potentials(_in_float64(model), chosen.astype(float)))
+            double = np.asarray(call.potentials(_in_float64(model), chosen.astype(float)))
         error = float(np.ptp(single - double))
         if np.isfinite(error) and _matters(error, double):
             return f"rounding inside the model changes the log density by {error:.2g} between particles"
@@ -119,8 +118,3 @@ def _is_real(leaf: object) -> bool:
 def _in_float64(model: Model) -> Model:
     wide = jax.tree.map(lambda leaf: np.asarray(leaf, float) if _is_real(leaf) else leaf, model)
     return dataclasses.replace(wide, dtype=np.dtype(float))
-
-
-@eqx.filter_jit
-def _potentials(model: Model, positions: Float[Array, "M D"]) -> Float[Array, " M"]:
-    return jax.lax.map(lambda position: call.potential(model, position)[0], positions)

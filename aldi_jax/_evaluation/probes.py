@@ -7,9 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import SamplingError, warn
+from .python import Halt
 from .workers import describe
 
-COUNT = 3
+COUNT = 3  # of the positions that a resume runs again
+REPEATS = 2  # and of those that a check for randomness does
 # How far Φ may move, as a change in log density and as a share of Φ, and still be rounding.
 _ROUNDING = {"float32": (5e-2, 1e-5), "float64": (1e-3, 1e-9)}
 # A noisy model differs from its past by up to this many times what it differs from itself.
@@ -28,6 +30,18 @@ class Values(NamedTuple):
 
 class Edited(Exception):
     """Says how the model differs, to follow "The checkpoint ..."."""
+
+
+class Outage(Halt):
+    """The model now fails where it worked before."""
+
+    @classmethod
+    def after(cls, runs: str, error: BaseException | None) -> "Outage":
+        return cls(
+            f"The model has stopped working: {runs} failed, and so did runs at positions where it had "
+            "worked. Mend it and call again; with `checkpoint` the run carries on from before the "
+            f"failures. {describe(error)}".strip()
+        )
 
 
 def choose(positions: Float[np.ndarray, "N D"], potential: Float[np.ndarray, " N"], count: int) -> Known:

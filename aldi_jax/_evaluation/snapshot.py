@@ -23,17 +23,16 @@ from .._errors import warn
 from .._targets.model import Model
 from . import call
 from .fingerprint import Fingerprint
+from .lapack import holds_lapack
 from .python import RUN_ERRORS, from_signal
+from .version import Version, version_of
 
 _repeatable: collections.deque[str] = collections.deque(maxlen=256)
 
 
 class Snapshot(NamedTuple):
     model: Model
-    calls_back: bool = False
     frozen: bool = False  # the next trace would differ
-    constant: bool = False  # the output does not depend on the position
-    largest: float = 0.0  # of the numbers that are written into the program
 
     def warn_if_frozen(self) -> None:
         if self.frozen:
@@ -48,6 +47,8 @@ def take(
     model: Model, gradient: bool = False, observe: Callable[[PyTree], PyTree] | None = None, size: int = 1
 ) -> Snapshot:
     """`observe` is a function of `size` particles. A model without its function gives the rest."""
+
+    model = _with_version(model, "")
 
     def trace() -> tuple[ClosedJaxpr, Fingerprint, str]:
         program = _trace(_everything, model, size, observe)
@@ -70,10 +71,14 @@ def take(
             if not frozen:
                 _repeatable.append(digest := latest[0])
                 break
-    version = digest + (secrets.token_hex(8) if found.holds_tracers else "")
-    model = dataclasses.replace(model, space=dataclasses.replace(model.space, version=version))
-    constant = model.function is not None and _is_constant(program)
-    return Snapshot(model, found.calls_back, frozen, constant, found.largest)
+    version = Version(digest + (secrets.token_hex(8) if found.holds_tracers else ""))
+    version.calls_back, version.largest, version.factorises = (
+        found.calls_back,
+        found.largest,
+        holds_lapack(program.jaxpr),
+    )
+    version.constant = model.function is not None and _is_constant(program)
+    return Snapshot(_with_version(model, version), frozen)
 
 
 def if_traceable(model: Model, position: Float[np.ndarray, " D"]) -> tuple[Snapshot | None, int]:
@@ -94,9 +99,13 @@ def if_traceable(model: Model, position: Float[np.ndarray, " D"]) -> tuple[Snaps
     with _any_failure():
         snapshot = take(trial)
         # A model that catches every exception answers a trace with its value for a failure.
-        if not snapshot.frozen and not snapshot.constant:
+        if not snapshot.frozen and not version_of(snapshot.model).constant:
             return snapshot._replace(model=dataclasses.replace(snapshot.model, function=model.function)), 0
     return None, len(calls)
+
+
+def _with_version(model: Model, version: str) -> Model:
+    return dataclasses.replace(model, space=dataclasses.replace(model.space, version=version))
 
 
 @contextlib.contextmanager
@@ -130,8 +139,7 @@ def _everything(
         outputs = call.outputs(model, hidden[0])
         found = [outputs, model.score(hidden[0], outputs)]
     # Past any `jit` inside, whose cache knows only the last version.
-    space = dataclasses.replace(model.space, version=secrets.token_hex(8))
-    particles = space.position(hidden)
+    particles = _with_version(model, secrets.token_hex(8)).space.position(hidden)
     return jax.tree.leaves(
         eqx.filter([found, particles if observe is None else observe(particles)], eqx.is_array)
     )

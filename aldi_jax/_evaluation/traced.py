@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from . import call
 from .call import differentiating
 from .devices import over_particles
 from .particles import Needs, Particles
+from .version import version_of
 
 # Which misfits mark a failed run.
 Screen = Callable[[Float[Array, " N"]], Bool[Array, " N"]]
@@ -38,8 +40,24 @@ def in_jax(model: Model, needs: Needs, mesh: Mesh | None = None) -> Evaluate:
             particles = from_residuals(positions, residuals)
             worked = ~screen(particles.misfit)
             usable = select(worked, residuals, jnp.zeros_like(residuals))
-            mean = usable.sum(axis=0, keepdims=True) / worked.sum(dtype=residuals.dtype)
-            return particles._replace(gradient=pull_back((usable + mean) / 2)[0])
+            weights = (usable + usable.sum(axis=0, keepdims=True) / worked.sum(dtype=residuals.dtype)) / 2
+            try:
+                if not version_of(model).factorises:
+                    return particles._replace(gradient=pull_back(weights)[0])
+            except ValueError as error:
+                if not call.needs_forward_mode(error):
+                    raise
+        return by_particle(positions, weights)
+
+    def by_particle(positions: Float[Array, "N D"], weights: Float[Array, "N K"]) -> Particles:
+        """A second pass, for a model that cannot be pulled back as one batch."""
+
+        def one(row: Float[Array, " D+K"]) -> Any:
+            hidden, weight = row[: model.dimension], row[model.dimension :]
+            return call.adjoint(model, lambda u: (call.residuals(model, u), None), hidden, weight)
+
+        (residuals, _), gradient = over_particles(one, mesh)(jnp.hstack([positions, weights]))
+        return from_residuals(positions, residuals)._replace(gradient=gradient)
 
     if not needs.gradient:
         return without_gradient

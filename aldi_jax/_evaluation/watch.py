@@ -81,8 +81,12 @@ class Watch:
             )
         row = np.where(verdict.bad_gradient, potential, np.inf).argmin()
         # Where Python raised, the gradient was a failed run like any other.
-        if verdict.bad_gradient[row] and potential[row] < self.bad_gradient and not errors:
-            self.bad_gradient, self.bad_gradient_at = float(potential[row]), np.array(positions[row])
+        if verdict.bad_gradient[row] and not errors:
+            self.see_bad_gradient(potential[row], positions[row])
+
+    def see_bad_gradient(self, potential: float, position: Float[np.ndarray, " D"]) -> None:
+        if potential < self.bad_gradient:
+            self.bad_gradient, self.bad_gradient_at = float(potential), np.array(position)
 
     def compare(self, known: probes.Known, potential: Float[np.ndarray, " M"]) -> None:
         change = probes.gap(known.potential, potential, self._model.dtype)

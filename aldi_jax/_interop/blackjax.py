@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from .._algebra.arrays import cast
-from .._drivers.plan import Plan, as_steps, make_plan
+from .._drivers.plan import Plan, as_steps, current, make_plan
 from .._drivers.sample import checked_start
 from .._drivers.step import State, step
 from .._results.status import Code, Status
@@ -58,6 +58,7 @@ def as_blackjax(target: Target, sampler: Sampler, *, num_warmup: int = 0) -> Alg
         # A state may hold no functions, so the plan is rebuilt from its shapes.
         hidden = state.inner.particles.positions
         model = target._model(Layout.of(target._sampled(state.position), 1), hidden.dtype)
+        model = current(model, sampler, None, 1)
         plan = Plan(model, cast(sampler, hidden.dtype), len(hidden), warmup, np.ones((), np.int32))
         state = _step(plan, state.inner._replace(key=as_key_data(rng_key)))
         return state, EnsembleInfo(state.inner.status.code == Code.OK.value, state.inner.status)

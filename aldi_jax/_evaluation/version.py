@@ -1,0 +1,18 @@
+"""What the latest trace of a model showed."""
+
+from .._targets.model import Model
+
+
+class Version(str):
+    """The trace's digest, which keys every compiled program. The facts follow from it."""
+
+    calls_back = False  # to Python
+    constant = False  # the output does not depend on the position
+    factorises = False  # with LAPACK
+    largest = 0.0  # of the float32 numbers that are written into the program
+
+
+def version_of(model: Model) -> Version:
+    """Empty for a model that is not traced."""
+    found = model.space.version
+    return found if isinstance(found, Version) else Version()
