@@ -96,7 +96,8 @@ class AskTell:
         return self._job.result(self._exchange.state)
 
     def _read(self, outputs: Float[ArrayLike, "N K"]) -> Float[np.ndarray, "N K"]:
-        array, (_, size, width) = as_floats(unmask(outputs), "outputs"), self._exchange.output_shape
+        array = as_floats(self._job.plan.model.match_outputs(unmask(outputs)), "outputs")
+        _, size, width = self._exchange.output_shape
         layout = self._job.plan.model.output
         assert layout is not None
         if array.shape != (size, width) and not (
