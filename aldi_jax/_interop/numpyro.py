@@ -81,7 +81,7 @@ class _NumPyroProgram(Program):
         return library().handlers.substitute(self.model, substitute_fn=settle)
 
     def _with_angles(self, unconstrained: Values) -> tuple[Callable[..., Any], Values]:
-        rest = dict(unconstrained)
+        rest = {name: jnp.asarray(value) for name, value in unconstrained.items()}
         pairs = {name: rest.pop(name) for name in self.sites.circular}
         angles = {name: _angle(pair) for name, pair in pairs.items()}
         return library().handlers.substitute(self.settled(), angles), rest

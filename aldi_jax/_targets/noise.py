@@ -56,7 +56,7 @@ def _if_flat(value: PyTree, layout: Layout, name: str) -> Float[Any, "..."] | No
 
 def _as_variances(value: Any, name: str) -> Any:
     """A masked variance is unknown, which is no fault where its observation is left out too."""
-    return as_floats(value.astype(float).filled(np.nan) if np.ma.isMaskedArray(value) else value, name)
+    return as_floats(np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else value, name)
 
 
 def _block(value: Any, layout: Layout, name: str, by_column: bool = False) -> Float[Any, "..."]:

@@ -139,7 +139,7 @@ def _sample(
         (np.arange(middle, len(nodes)), distribution.isf),
     ):
         # Outwards in pieces, since a quantile function that has given out can be slow, or raise.
-        for piece in np.array_split(side, 32):
+        for piece in np.array_split(side, 16):
             try:
                 found = quantile(scipy.special.ndtr(-np.abs(nodes[piece])))
                 values[piece], log_stretch = stretch.stretched(found)
@@ -217,7 +217,8 @@ class Quantiles(Link):
     def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch P"]:
         if not is_traced(self, physical):
             support = [end[self.rows] for end in self.tables.support]
-            require_inside(physical, *_shifted(support, self.loc, self.scale), name)
+            lower, upper = _shifted(support, self.loc, self.scale)
+            require_inside(physical, lower, upper, name)
         xp = namespace(self, physical)
 
         def halve(_: Any, ends: tuple[Any, Any]) -> tuple[Any, Any]:

@@ -19,11 +19,11 @@ from .uniform import LogUniform, Uniform
 class Tabulated(Elementwise):
     """Entries with the same shape parameters share a table."""
 
+    _names: Names = eqx.field(static=True)
     loc: Float[Any, "*position"]
     scale: Float[Any, "*position"]
     rows: Int[Any, "*position"]
     tables: Table
-    _names: Names = eqx.field(static=True)
 
     @property
     def _template(self) -> PyTree:
@@ -69,7 +69,7 @@ def from_scipy(value: Any, name: str) -> Prior:
     if kinds & {"ContinuousDistribution", "Mixture"} and not np.ndim(value.support()[0]):
         ends = float(value.support()[0]), float(value.support()[1])
         table = tabulate(Distribution(value.icdf, value.iccdf, value.cdf, value.logpdf, ends), name)
-        return Tabulated(np.zeros(()), np.ones(()), np.zeros((), np.int32), stack([table]), Names())
+        return Tabulated(Names(), np.zeros(()), np.ones(()), np.zeros((), np.int32), stack([table]))
     remedy = " To hold a parameter still, use `Fixed`." if eqx.is_array_like(value) else ""
     raise TypeError(
         f"`{name}` must be a `Gaussian`, `Bounded`, `Uniform`, `LogUniform` or `Fixed`, a frozen univariate "
@@ -109,7 +109,7 @@ def _from_frozen(frozen: Any, name: str) -> Prior:
     columns = np.reshape(shapes, (len(shapes), loc.size)).astype(float)
     distinct, rows = np.unique(columns.T, axis=0, return_inverse=True)
     tables = [tabulate(_standard(family(*parameters)), name) for parameters in distinct]
-    return Tabulated(loc, scale, rows.reshape(loc.shape).astype(np.int32), stack(tables), names)
+    return Tabulated(names, loc, scale, rows.reshape(loc.shape).astype(np.int32), stack(tables))
 
 
 def _standard(frozen: Any) -> Distribution:
