@@ -1,10 +1,16 @@
+import io
+
+import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.path import Path
 
 import aldi_jax as aj
 
-from .problems import key, linear_problem
+from .problems import DATA, MATRIX, NOISE, key, linear_posterior, linear_problem
+from .results import made_from, normal
 
 
 @pytest.fixture
@@ -34,3 +40,106 @@ def test_convergence_ends_at_the_summarys_ess(ax):
     result = aj.infer(key(), linear_problem())
     assert aj.plot.convergence(result, ax=ax) is ax
     assert ax.lines[0].get_ydata()[-1] == pytest.approx(result.summary().columns["ess_bulk"].min())
+
+
+NAME = "$k/s_$"
+
+
+def drawn(figure):
+    figure.savefig(io.BytesIO(), dpi=20)
+    plt.close(figure)
+    return figure
+
+
+def labels_of(figure):
+    return [ax.get_xlabel() for ax in figure.axes if ax.get_xlabel()]
+
+
+def test_names_stay_text(ax):
+    result = made_from({NAME: normal(30, 8), "b": normal(30, 8) ** 2})
+    assert aj.plot.traces(result, NAME, ax=ax).get_ylabel() == NAME
+    drawn(ax.figure)
+    assert labels_of(drawn(aj.plot.corner(result))) == [NAME, "b"]
+
+
+def test_corner_leaves_out_constants_and_marks_the_truth_by_name():
+    white = normal(50, 20, 3)
+    result = made_from({"fixed": np.ones((50, 20)), "rate": 10 ** white[..., 0], "v": white[..., 1:]})
+    figure = drawn(aj.plot.corner(result, truth={"v": [0.5, 9.0], "fixed": 1.0}))
+    assert labels_of(figure) == ["rate", "v[0]", "v[1]"] and len(figure.axes) == 6
+    rate, first, second = figure.axes[0], figure.axes[2], figure.axes[5]
+    assert (rate.get_xscale(), first.get_xscale()) == ("log", "linear") and len(rate.lines) == 1
+    assert first.lines[1].get_xdata()[0] == 0.5 and second.get_xlim()[1] > 9
+    figure = drawn(aj.plot.corner(result, ["v", 0], truth=[1.0, 2.0, 3.0]))
+    assert labels_of(figure) == ["v[0]", "v[1]", "fixed"] and figure.axes[2].lines[1].get_xdata()[0] == 2
+    for arguments in ({"quantities": ["w"]}, {"truth": {"w": 1.0}}, {"truth": [1.0, 2.0]}):
+        with pytest.raises(ValueError, match=f"`{next(iter(arguments))}`"):
+            aj.plot.corner(result, **arguments)
+
+
+def test_the_contours_hold_their_share_and_keep_modes_apart():
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(4000, 2)) + 12 * (rng.random((4000, 1)) < 0.3)
+    pair = drawn(aj.plot.corner(made_from(points.reshape(100, 40, 2)))).axes[1]
+    for contour, share in zip(pair.collections[1].get_paths(), (0.9, 0.5), strict=True):
+        inside = np.any([Path(ring).contains_points(points) for ring in contour.to_polygons()], axis=0)
+        assert inside.mean() == pytest.approx(share, abs=0.05)
+    assert len(pair.collections[1].get_paths()[0].to_polygons()) == 2
+
+
+def test_corner_shows_a_few_of_many():
+    figure = drawn(aj.plot.corner(made_from({"field": normal(10, 8, 900), "noise": normal(10, 8)})))
+    assert labels_of(figure)[-2:] == ["field[6]", "noise"]
+    assert figure.texts[0].get_text() == "8 of 901 quantities"
+
+
+def band_at(collection, x):
+    corners = collection.get_paths()[0].vertices
+    return np.unique(corners[corners[:, 0] == x, 1])
+
+
+def test_predictive_bands_are_the_exact_ones(ax):
+    mean, covariance = linear_posterior()
+    result = made_from(np.random.default_rng(0).multivariate_normal(mean, covariance, (50, 40)))
+    assert aj.plot.predictive(result, linear_problem(), [3, 1, 2, 0], num_draws=2000, ax=ax) is ax
+    sd = np.sqrt(np.diag(MATRIX @ covariance @ MATRIX.T) + NOISE)
+    for x, centre, spread in zip([3, 1, 2, 0], MATRIX @ mean, sd, strict=True):
+        exact = centre + 1.645 * spread * np.array([-1, 1])
+        np.testing.assert_allclose(
+            band_at(ax.collections[0], x), exact, atol=4 * spread / np.sqrt(2000) * 1.5
+        )
+    np.testing.assert_array_equal(ax.lines[1].get_xydata(), np.column_stack([[3, 1, 2, 0], DATA]))
+    with pytest.raises(ValueError, match="`x` has shape"):
+        aj.plot.predictive(result, linear_problem(), [1, 2], ax=ax)
+    with pytest.raises(TypeError, match="plot.bands"):
+        aj.plot.predictive(result, aj.LogDensity(np.sum), ax=ax)
+
+
+def test_predictive_with_named_series_unknown_noise_and_missing_data(ax):
+    problem = aj.InverseProblem(
+        lambda p: {NAME: np.full(3, p["level"]), "_b": np.zeros(2)},
+        {"_b": [0.1, 0.2], NAME: [1.0, np.nan, 3.0]},
+        noise_covariance=lambda p, predictions: p["sd"] ** 2,
+        prior={"level": aj.Uniform(0, 9), "sd": aj.LogUniform(0.1, 9)},
+        missing="omit",
+    )
+    result = made_from({"level": np.full((3, 2), 2.0), "sd": np.full((3, 2), 4.0)})
+    aj.plot.predictive(result, problem, {"_b": [7, 8], NAME: [0, 1, 2]}, num_draws=4, ax=ax)
+    np.testing.assert_allclose(band_at(ax.collections[0], 1), [2 - 4 * 1.645, 2 + 4 * 1.645], atol=1e-3)
+    np.testing.assert_array_equal(ax.lines[3].get_xydata(), [[7, 0.1], [8, 0.2]])
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [NAME, "_b"]
+    drawn(ax.figure)
+
+
+def test_predictive_matches_labels(ax):
+    observations = pd.Series({"north": 1.0, NAME: -1.0})
+    problem = aj.InverseProblem(
+        lambda u: pd.Series({NAME: -5.0, "north": 5.0}),
+        observations,
+        noise_covariance=1.0,
+        prior=aj.Uniform(0, 1),
+    )
+    aj.plot.predictive(made_from(np.zeros((3, 2))), problem, num_draws=4, ax=ax)
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["north", NAME]
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), [5, -5])
+    drawn(ax.figure)

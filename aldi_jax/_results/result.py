@@ -1,6 +1,10 @@
 """What a run returns."""
 
-from typing import Any
+import dataclasses
+import os
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -9,7 +13,11 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from .._algebra.arrays import is_traced, namespace
 from .._errors import SamplingError
+from .._targets.inputs import as_count
+from . import file
 from .arviz import to_arviz
+from .predict import predict, spread
+from .quantities import Chains, named_leaves
 from .status import Code, Status
 from .summary import Summary, summarise
 
@@ -33,6 +41,10 @@ class Result(eqx.Module):
     _evidence: Float[Any, "*repeats 2"] | None = None
     _interacting: bool = eqx.field(static=True, default=True)
     _observed: bool = eqx.field(static=True, default=False)
+    # The draws are positions from the posterior, `observe` values, or a filter's passage from the prior.
+    _holds: Literal["positions", "values", "passage"] = eqx.field(static=True, default="positions")
+    # JSON, with the "dims" of each leaf and the "coords" of each dimension.
+    _labels: str = eqx.field(static=True, default="")
 
     @property
     def ok(self) -> Bool[Any, "*repeats"]:
@@ -51,10 +63,7 @@ class Result(eqx.Module):
 
     def check(self) -> "Result":
         """Raises `SamplingError`, with the cause and a remedy, unless `ok`. Returns the result."""
-        if is_traced(self.status):
-            raise TypeError(
-                "`check` needs concrete values. Call it outside `jit` and `vmap`, or use `ok` inside."
-            )
+        self._require_concrete("check", ", or use `ok` inside")
         if not np.all(self.ok):
             raise SamplingError(str(self.status), self)
         return self
@@ -63,11 +72,44 @@ class Result(eqx.Module):
         """Mean, sd, quantiles, ESS and R-hat as a table, with repeats pooled. `.columns` has the numbers."""
         notes = {name: np.mean(value) for name, value in self._notes.items()}
         notes |= {"model runs": np.sum(self.num_evaluations), "failed runs": np.sum(self.num_failures)}
-        return summarise(self._chains(), self._ensembles(), notes, str(self.status))
+        vouched = bool(self._notes) and bool(np.all(self.ok))  # only `infer` leaves notes
+        return summarise(
+            self._chains(), self._ensembles(), notes, self._one_evidence(), str(self.status), vouched
+        )
+
+    def predict(
+        self, fn: Callable[[Any], Any], *, num_draws: int = 200, executor: Executor | None = None
+    ) -> PyTree:
+        """`fn(position)` at `num_draws` draws, spread over the chains and repeats, and stacked.
+
+        `fn` is JAX or plain Python, and an `executor` may run it. A call that raises gives NaN and a warning.
+
+        >>> result = aj.infer(jax.random.key(0), aj.LogDensity(lambda u: -0.5 * jnp.sum(u**2)), jnp.zeros(3))
+        >>> result.predict(np.cumsum, num_draws=50).shape
+        (50, 3)
+        """
+        return predict(fn, self._positions(num_draws), executor)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes one file at exactly `path`, for `load`. If that fails, a file already there stays whole."""
+        self._require_concrete("save")
+        file.write(path, self)
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x), with each particle as a chain."""
-        return to_arviz(self._chains(), self._ensembles() is not None)
+        return to_arviz(self._chains(), self._ensembles() is not None, self._labels, self._one_evidence())
+
+    def _require_concrete(self, method: str, remedy: str = "") -> None:
+        if is_traced(self):
+            raise TypeError(f"`{method}` needs concrete values. Call it outside `jit` and `vmap`{remedy}.")
+
+    def _one_evidence(self) -> tuple[float, float]:
+        """With its error. NaN for stacked results, which need not share their data."""
+        return (
+            (np.nan, np.nan)
+            if np.ndim(self.time)
+            else (float(self.log_evidence), float(self.log_evidence_error))
+        )
 
     def _evidence_or_nan(self) -> Float[Any, "*repeats 2"]:
         if self._evidence is not None:
@@ -78,15 +120,42 @@ class Result(eqx.Module):
         """How many interacting ensembles the chains form, or None if they are independent."""
         return np.size(self.status.code) if self._interacting and not self._observed else None
 
-    def _chains(self) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
+    def _chains(self) -> Chains:
         """Each leaf by name. A chain is one particle of one repeat, or one repeat's `observe` values."""
         batch = np.ndim(self.status.code)
         chains = {}
-        for path, leaf in jax.tree.leaves_with_path(eqx.filter(self.draws, eqx.is_array)):
+        for name, leaf in named_leaves(self.draws, "observed" if self._observed else "u").items():
             leaf = np.asarray(leaf)
             leaf = np.expand_dims(leaf, batch) if self._observed else np.swapaxes(leaf, batch, batch + 1)
-            name = jax.tree_util.keystr(path, simple=True, separator=".") or (
-                "observed" if self._observed else "u"
-            )
             chains[name] = leaf.reshape(int(np.prod(leaf.shape[: batch + 1])), *leaf.shape[batch + 1 :])
         return chains
+
+    def _answer(self) -> "Result":
+        """The result whose draws describe the posterior: for a filter, its last ensemble alone."""
+        if self._holds != "passage" or self._observed:
+            return self
+        arrays, rest = eqx.partition(self.particles, eqx.is_array)
+        last = jax.tree.map(lambda leaf: namespace(leaf).expand_dims(leaf, np.ndim(self.time)), arrays)
+        return dataclasses.replace(self, draws=eqx.combine(last, rest), _holds="positions")
+
+    def _positions(self, num_draws: int) -> PyTree:
+        """That many of the draws, along one leading axis."""
+        if self._observed or self._holds == "values":
+            raise ValueError(
+                "This result kept `observe` values in place of positions, so there are none to predict from. "
+                "Run without `observe`, or return the predictions from it."
+            )
+        return spread(self._answer().draws, np.shape(self.time), as_count(num_draws, "num_draws", 1))
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """The result that `Result.save` wrote, with NumPy arrays. It needs none of the code that made it.
+
+    A named tuple or another class opens as a dict of its fields, which are also its attributes.
+
+    >>> result = aj.infer(jax.random.key(0), aj.LogDensity(lambda u: -0.5 * jnp.sum(u**2)), jnp.zeros(3))
+    >>> result.save("fit.npz")
+    >>> aj.load("fit.npz").summary() == result.summary()
+    True
+    """
+    return file.read(path, Result)

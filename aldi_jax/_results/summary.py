@@ -4,13 +4,17 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Int
 
-from .diagnostics import diagnose
+from .diagnostics import Diagnostics, diagnose
+from .quantities import Chains, first_of_each, owners, tabulate
 
 # Below this many draws, or effective draws, in each chain, the estimates of ESS and R-hat mislead.
 _FEWEST_DRAWS = 20
 _FEWEST_EFFECTIVE = 10
+# A table of up to a page is printed whole, and a longer one is cut to fit a screen.
+_MOST_ROWS = 64
+_ROWS_OF_A_CUT_TABLE = 20
 
 
 class Summary(str):
@@ -22,58 +26,78 @@ class Summary(str):
         return str(self)
 
 
-def tabulate(
-    chains: dict[str, Float[np.ndarray, "chain draw ..."]],
-) -> tuple[list[str], Float[np.ndarray, "chain draw P"]]:
-    """A name for every scalar quantity, and their draws side by side."""
-    names = [
-        f"{name}[{','.join(map(str, index))}]" if index else name
-        for name, leaf in chains.items()
-        for index in np.ndindex(leaf.shape[2:])
-    ]
-    blocks = [leaf.reshape(*leaf.shape[:2], math.prod(leaf.shape[2:])) for leaf in chains.values()]
-    return names, blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=2)
-
-
 def summarise(
-    chains: dict[str, Float[np.ndarray, "chain draw ..."]],
+    chains: Chains,
     ensembles: int | None,
     notes: dict[str, Any],
+    evidence: tuple[float, float],
     status: str,
+    vouched: bool,
 ) -> Summary:
+    """`vouched` says that `infer` has tested these chains, allowing for their number and length."""
     names, draws = tabulate(chains)
     count, length, width = draws.shape
     pooled = draws.reshape(-1, width) if length else np.full((1, width), np.nan)
     pooled = pooled if pooled.dtype.kind == "f" else pooled.astype(float)
     diagnostics = diagnose(draws, ensembles)
-    short = (diagnostics.ess_bulk < _FEWEST_EFFECTIVE * count) | (length < _FEWEST_DRAWS)
+    short = ((diagnostics.ess_bulk < _FEWEST_EFFECTIVE * count) | (length < _FEWEST_DRAWS)) & (not vouched)
     columns = {"mean": pooled.mean(axis=0, dtype=float), "sd": pooled.std(axis=0, dtype=float)}
     columns |= dict(zip(("5%", "50%", "95%"), np.quantile(pooled, [0.05, 0.5, 0.95], axis=0), strict=True))
     columns |= {name: np.where(short, np.nan, values) for name, values in diagnostics._asdict().items()}
 
-    rows = [["", *columns]]
-    for i, name in enumerate(names):
-        rows.append(
-            [name, *(_cell(heading, values[i], columns["sd"][i]) for heading, values in columns.items())]
-        )
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+    # Rounding in the mean would give a fixed parameter a spread.
+    constant = pooled.min(axis=0) == pooled.max(axis=0)
+    columns["mean"][constant], columns["sd"][constant] = pooled[0, constant], 0
 
+    shown = _rows_to_show(chains, diagnostics)
+    lines = [*_table(names, columns, shown), ""]
+    if len(shown) < width:
+        lines.append(
+            f"{len(shown)} of {width:,} quantities, among them those of worst ESS and R-hat. "
+            "`.columns` has them all."
+        )
     counts = (
         f"{name} {value:,.0f}" if value == int(value) else f"{name} {value:.2f}"
         for name, value in notes.items()
     )
-    lines += ["", f"{count} chains of {length} draws; {', '.join(counts)}."]
+    lines.append(f"{count} chains of {length} draws; {', '.join(counts)}.")
+    if np.isfinite(evidence[0]):
+        digits = 2 if not 0 < evidence[1] < 0.01 else 3
+        lines.append(f"Log evidence: {evidence[0]:.{digits}f} +/- {evidence[1]:.{digits}f}")
     if short.any():
         lines.append(
             f"The chains are too short to estimate ESS and R-hat for {short.sum()} of {width} quantities "
             "(shown as -). Run for longer."
         )
     elif (columns["r_hat"] > 1.05).any():
-        lines.append("R-hat is above 1.05: the chains disagree. Warm up and run for longer.")
+        lines.append(
+            "R-hat is above 1.05, but by no more than chance allows in chains so many and so short."
+            if vouched
+            else "R-hat is above 1.05: the chains disagree. Warm up and run for longer."
+        )
     summary = Summary("\n".join([*lines, f"Status: {status}"]))
     summary.columns = {"name": names} | columns
     return summary
+
+
+def _rows_to_show(chains: Chains, found: Diagnostics) -> Int[np.ndarray, " rows"]:
+    owner = owners(chains)
+    if len(owner) <= _MOST_ROWS:
+        return np.arange(len(owner))
+    faults = -found.ess_bulk, -found.ess_tail, found.r_hat
+    worst = [np.argmax(np.nan_to_num(fault, nan=-np.inf)) for fault in faults]
+    return np.union1d(first_of_each(owner, _ROWS_OF_A_CUT_TABLE), worst)
+
+
+def _table(names: list[str], columns: dict[str, Any], shown: Int[np.ndarray, " rows"]) -> list[str]:
+    rows, gap = [["", *columns]], ["..."] + [""] * len(columns)
+    for i, following in zip(shown, [*shown[1:], len(names)], strict=True):
+        cells = (_cell(heading, values[i], columns["sd"][i]) for heading, values in columns.items())
+        rows += [[names[i], *cells]] + [gap] * int(following > i + 1)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
+    ]
 
 
 def _cell(heading: str, value: float, sd: float) -> str:
@@ -83,6 +107,8 @@ def _cell(heading: str, value: float, sd: float) -> str:
         return f"{value:.0f}"
     if heading == "r_hat":
         return f"{value:.3f}"
+    if sd == 0:
+        return f"{value:.7g}"
     # Enough digits to show the spread, however far the value is from zero.
     extra = math.log10(abs(value) / sd) if 0 < sd < abs(value) else 0
     return f"{value:.{min(15, 3 + math.ceil(extra))}g}"

@@ -1,18 +1,19 @@
-"""Plots of ensembles and results. Each takes matplotlib axes, or makes them, and returns them."""
+"""Fields, chains and diagnostics as lines."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ._results.diagnostics import diagnose
-from ._results.result import Result
-from ._results.summary import tabulate
+from .._results.diagnostics import diagnose
+from .._results.quantities import place_of, tabulate
+from .._results.result import Result
+from ._axes import AS_TEXT, axes_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["bands", "convergence", "traces"]
+LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 def bands(
@@ -37,14 +38,20 @@ def bands(
     for name, line in (("x", grid), ("truth", truth)):
         if line is not None and np.shape(line) != values.shape[-1:]:
             raise ValueError(f"`{name}` has shape {np.shape(line)}, but `fields` has shape {values.shape}.")
-    ax = _axes(ax)
-    levels = np.quantile(values.reshape(-1, len(grid)), [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
-    ax.fill_between(grid, levels[0], levels[4], color=color, alpha=0.2, linewidth=0)
-    ax.fill_between(grid, levels[1], levels[3], color=color, alpha=0.3, linewidth=0)
-    ax.plot(grid, levels[2], color=color, label=label)
+    ax = axes_for(ax)
+    shade(ax, grid, np.quantile(values.reshape(-1, len(grid)), LEVELS, axis=0), color, label)
     if truth is not None:
         ax.plot(grid, np.asarray(truth), "k--", label="truth")
     return ax
+
+
+def shade(
+    ax: "Axes", grid: np.ndarray, levels: Float[np.ndarray, "5 X"], color: str, label: str | None = None
+) -> tuple[Any, Any, Any]:
+    """Draws the quantiles at `LEVELS`, and returns the outer band, the inner band and the median."""
+    outer = ax.fill_between(grid, levels[0], levels[4], color=color, alpha=0.2, linewidth=0)
+    inner = ax.fill_between(grid, levels[1], levels[3], color=color, alpha=0.3, linewidth=0)
+    return outer, inner, ax.plot(grid, levels[2], color=color, label=label)[0]
 
 
 def traces(
@@ -56,13 +63,12 @@ def traces(
     >>> ax = aj.plot.traces(result, "u[1]")
     """
     names, draws = tabulate(result._chains())
-    if quantity not in names and quantity not in range(len(names)):
-        raise ValueError(f"`quantity` is {quantity!r}, but the result has {len(names)}, such as {names[:5]}.")
-    index = names.index(quantity) if isinstance(quantity, str) else quantity
-    ax = _axes(ax)
+    index = place_of(quantity, names, "quantity")
+    ax = axes_for(ax)
     ax.plot(draws[:max_chains, :, index].T, linewidth=0.6, alpha=0.6)
     ax.plot(draws[:, :, index].mean(axis=0), color="black", label="mean")
-    ax.set(xlabel="draw", ylabel=names[index])
+    ax.set_xlabel("draw")
+    ax.set_ylabel(names[index], **AS_TEXT)
     return ax
 
 
@@ -77,17 +83,9 @@ def convergence(result: Result, *, ax: "Axes | None" = None) -> "Axes":
         raise ValueError(f"The chains have {draws.shape[1]} draws, too short for an ESS. Keep at least 20.")
     lengths = np.unique(np.linspace(10, draws.shape[1], 12).astype(int))
     found = [diagnose(draws[:, :length], result._ensembles()) for length in lengths]
-    ax = _axes(ax)
+    ax = axes_for(ax)
     ax.plot(lengths, [np.nanmin(each.ess_bulk) for each in found], "o-", label="bulk")
     ax.plot(lengths, [np.nanmin(each.ess_tail) for each in found], "s-", label="tail")
     ax.set(xlabel="draws in each chain", ylabel="worst ESS", xlim=(0, None), ylim=(0, None))
     ax.legend(title=f"worst R-hat {np.nanmax(found[-1].r_hat):.3f}")
     return ax
-
-
-def _axes(ax: Any) -> "Axes":
-    if ax is not None:
-        return ax
-    import matplotlib.pyplot as plt
-
-    return plt.subplots()[1]

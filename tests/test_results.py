@@ -1,0 +1,259 @@
+"""What is done with a result: its summary, predictions, file and ArviZ form."""
+
+import collections
+import dataclasses
+import errno
+import json
+import os
+import pathlib
+import re
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import aldi_jax as aj
+
+from .problems import MATRIX, key, linear, linear_posterior, linear_problem
+from .results import made_from, normal
+
+FIXTURES = pathlib.Path(__file__).parent / "data" / "result-format-1"
+Pair = collections.namedtuple("Pair", ["rate", "amount"])
+
+
+class Network(eqx.Module):
+    width: jax.Array
+    bias: jax.Array
+    activation: object = jnp.tanh
+    title: str = "net"
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return aj.infer(key(), linear_problem())
+
+
+@pytest.fixture
+def pool():
+    with ThreadPoolExecutor(2) as executor:
+        yield executor
+
+
+def test_the_evidence_is_nan_without_an_estimate():
+    result = made_from(normal(2, 5, 4, 3), repeats=(2,))
+    assert result.log_evidence.shape == result.log_evidence_error.shape == (2,)
+    assert np.isnan(result.log_evidence).all() and np.isnan(jax.vmap(lambda r: r.log_evidence)(result)).all()
+    assert "evidence" not in result.summary()
+    assert (
+        "Log evidence: -12.35 +/- 0.05"
+        in made_from(normal(5, 4), _evidence=np.array([-12.346, 0.05])).summary()
+    )
+
+
+def test_a_long_summary_keeps_the_scalars_and_the_worst_row():
+    field = normal(40, 8, 500)
+    field[:, :, 321] += np.arange(8)
+    summary = made_from({"field": field, "noise": np.full((40, 8), 0.1)}).summary()
+    assert len(summary.splitlines()) < 35 and "of 501 quantities" in summary
+    assert "field[321]" in summary and re.search(r"noise +0\.1 +0 ", summary)
+    assert {len(column) for column in summary.columns.values()} == {501}
+
+
+def test_names_that_collide_lose_no_draws():
+    assert len(made_from({"a.b": normal(9, 4), "a": {"b": normal(9, 4)}}).summary().columns["name"]) == 2
+
+
+def test_any_name_goes_through_netcdf(tmp_path):
+    arviz = pytest.importorskip("arviz")
+    draws = {"$k/s_": normal(9, 4, 2), "chain": normal(9, 4)}
+    made_from(draws).to_arviz().to_netcdf(str(tmp_path / "draws.nc"))
+    saved = arviz.from_netcdf(str(tmp_path / "draws.nc")).posterior.data_vars.values()
+    assert {variable.attrs["long_name"] for variable in saved} == set(draws)
+    for variable in saved:
+        np.testing.assert_array_equal(variable, draws[variable.attrs["long_name"]].swapaxes(0, 1))
+
+
+@pytest.mark.parametrize("with_executor", [False, True])
+@pytest.mark.parametrize(
+    "function",
+    [
+        linear,
+        lambda u: jnp.asarray(MATRIX) @ u,
+        lambda u: linear(u.at[0].add(0.0)),
+        lambda u: list(linear(u)),
+    ],
+    ids=["numpy", "jax", "at", "list"],
+)
+def test_predictions_match_the_exact_ones(fitted, function, with_executor, pool):
+    found = fitted.predict(function, num_draws=500, executor=pool if with_executor else None)
+    mean, covariance = linear_posterior()
+    sd = np.sqrt(np.diag(MATRIX @ covariance @ MATRIX.T))
+    assert found.shape == (500, 4)
+    # With the error of 1,000 effective draws beside that of the 500 chosen.
+    assert np.abs((found.mean(axis=0) - MATRIX @ mean) / sd).max() < 4 * np.sqrt(1 / 500 + 1 / 1000)
+    assert np.abs(found.std(axis=0) / sd - 1).max() < 4 * np.sqrt(1 / 500 + 1 / 1000)
+
+
+def test_predictions_cover_the_repeats_chains_and_times():
+    places = np.moveaxis(np.indices((3, 10, 8), float), 0, -1)
+    result = made_from(places, repeats=(3,))
+    for count in (24, 239, 240):
+        found = result.predict(lambda place: place, num_draws=count)
+        assert len(np.unique(found, axis=0)) == count
+        assert len(np.unique(found[:, [0, 2]], axis=0)) == 24 and len(np.unique(found[:, 1])) == 10
+    assert result.predict(np.sum, num_draws=500).shape == (500,)
+    each = jax.vmap(lambda one: one.predict(lambda place: place[0], num_draws=4))(result)
+    np.testing.assert_array_equal(each, np.arange(3.0)[:, None].repeat(4, axis=1))
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_noise_drawn_in_a_prediction_is_not_frozen(xp):
+    rng = np.random.default_rng()
+    found = made_from(np.zeros((5, 4))).predict(lambda u: {"y": xp.sin(u) + rng.normal()}, num_draws=30)
+    assert len(np.unique(found["y"])) == 30
+
+
+def test_a_prediction_may_reuse_its_buffer_and_write_to_its_input():
+    draws, buffer = normal(5, 4, 2), np.empty(2)
+    result = made_from(draws.copy())
+
+    def careless(u):
+        buffer[:], u[:] = u, 0
+        return buffer
+
+    np.testing.assert_array_equal(result.predict(careless), made_from(draws).predict(np.copy))
+    np.testing.assert_array_equal(result.draws, draws)
+
+
+def test_failed_predictions_are_nan_and_named(pool):
+    def fragile(u):
+        if u > 0:
+            raise OSError("no licence")
+        return u
+
+    result = made_from(normal(9, 4))
+    with pytest.warns(aj.SamplingWarning, match="no licence"):
+        found = result.predict(fragile, executor=pool)
+    np.testing.assert_array_equal(np.isnan(found), result.predict(np.copy) > 0)
+    with pytest.raises(aj.SamplingError, match="all 200 draws.*no licence"):
+        result.predict(lambda u: fragile(1))
+
+
+def test_predict_refuses_what_it_cannot_do():
+    result = made_from(normal(9, 4))
+    with pytest.raises(ValueError, match="`num_draws`"):
+        result.predict(np.copy, num_draws=0)
+    with pytest.raises(ValueError, match="cannot be stacked"):
+        result.predict(lambda u: np.zeros(1 + (u > 0)))
+    with pytest.raises(ValueError, match="`observe`"):
+        dataclasses.replace(result, _observed=True).predict(np.copy)
+
+
+def test_a_filter_predicts_from_its_last_ensemble():
+    result = aj.sample(key(), linear_problem(), 8, aj.EnKBF(0.05), num_steps=20)
+    assert np.isin(result.predict(np.copy), result.particles).all()
+
+
+def reopened(result, directory):
+    result.save(directory / "fit")
+    assert os.listdir(directory) == ["fit"]
+    loaded = aj.load(directory / "fit")
+    assert loaded.summary() == result.summary()
+    ours, theirs = (jax.tree.leaves(eqx.filter(each, eqx.is_array)) for each in (result, loaded))
+    for saved, found in zip(ours, theirs, strict=True):
+        np.testing.assert_array_equal(found, np.asarray(saved), strict=True)
+    return loaded
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: aj.infer(key(), linear_problem()),
+        lambda: aj.run(key(), linear_problem(), 8, aj.ALDI(), num_steps=4, repeats=2),
+        lambda: aj.sample(
+            key(), linear_problem(), 8, aj.ALDI(), num_steps=4, observe=lambda u: {"n": (u > 0).sum()}
+        ),
+        lambda: aj.sample(key(), linear_problem(), 8, aj.ALDI(1e6), num_steps=4),
+        lambda: made_from({"$k/s_": normal(9, 4), "b": [normal(9, 4, 2), ({(1, "x"): normal(9, 4)}, None)]}),
+    ],
+    ids=["infer", "repeats", "observe", "failed", "nested"],
+)
+def test_a_result_opens_as_it_was(make, tmp_path):
+    result = make()
+    assert jax.tree.structure(reopened(result, tmp_path)) == jax.tree.structure(result)
+
+
+def test_a_class_opens_by_name_in_another_process(tmp_path):
+    draws = Pair(normal(9, 4), Network(normal(9, 4, 2), normal(9, 4) + 1))
+    result = made_from(draws, _evidence=np.array([-3.0, 0.1]))
+    loaded = reopened(result, tmp_path)
+    np.testing.assert_array_equal(loaded.draws["amount"]["bias"], draws.amount.bias)
+    np.testing.assert_array_equal(
+        loaded.predict(lambda p: p.amount.bias), result.predict(lambda p: p.amount.bias)
+    )
+    code = "import sys, aldi_jax as aj; r = aj.load(sys.argv[1]); print(r.summary(), r.draws['rate'].dtype)"
+    child = subprocess.run([sys.executable, "-c", code, tmp_path / "fit"], capture_output=True, text=True)
+    assert child.stdout.rstrip() == f"{result.summary()} float64", child.stderr
+
+
+@pytest.mark.parametrize("name", ["infer", "repeats"])
+def test_the_files_of_format_1_open(name):
+    """Written by the first release with `save`. Never write them again."""
+    loaded, expected = aj.load(FIXTURES / f"{name}.npz"), json.loads((FIXTURES / f"{name}.json").read_text())
+    columns = loaded.summary().columns
+    assert columns["name"] == expected["name"] and np.all(loaded.ok) == expected["ok"]
+    np.testing.assert_allclose(columns["mean"], expected["mean"])
+    np.testing.assert_array_equal(loaded.log_evidence, np.array(expected["log_evidence"], float))
+    np.testing.assert_array_equal(loaded.num_evaluations, expected["num_evaluations"])
+
+
+def test_a_damaged_file_is_refused_or_unharmed(tmp_path):
+    result, path = made_from(normal(3, 2)), tmp_path / "fit.npz"
+    result.save(path)
+    whole, refused = path.read_bytes(), 0
+    flipped = (whole[:i] + bytes([whole[i] ^ 0xFF]) + whole[i + 1 :] for i in range(0, len(whole), 17))
+    for content in (b"", whole[: len(whole) // 2], whole[:-1], *flipped):
+        path.write_bytes(content)
+        try:
+            assert eqx.tree_equal(aj.load(path), result)
+        except ValueError as error:
+            assert str(path) in str(error) and "damaged" in str(error)
+            refused += 1
+    assert refused > len(whole) // 34
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"format_version": 2}, "version 2, newer"),
+        ({"content": "other"}, "not from `Result.save`"),
+        ({"header": "{}"}, "damaged"),
+        ({"draws": np.array([print], object)}, "pickled"),
+    ],
+)
+def test_a_foreign_or_newer_file_is_refused(change, cause, tmp_path):
+    path = tmp_path / "fit.npz"
+    made_from(normal(3, 2)).save(path)
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    np.savez(path, **arrays | change)
+    with pytest.raises(ValueError, match=f"fit.npz.*{cause}"):
+        aj.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    path = tmp_path / "fit.npz"
+    made_from(normal(3, 2)).save(path)
+    before = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="fit.npz.*No space"):
+        made_from(normal(5, 2)).save(path)
+    assert path.read_bytes() == before and os.listdir(tmp_path) == ["fit.npz"]
