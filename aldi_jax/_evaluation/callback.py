@@ -2,16 +2,20 @@
 
 import collections
 import dataclasses
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt8
 
 # An exception cannot cross compiled code, and JAX calls back from threads of its own, so it waits here.
 _waiting: collections.deque[BaseException] = collections.deque()
+# Several of those threads may call at once.
+_one_at_a_time = threading.RLock()
 
 
 def caught() -> BaseException | None:
@@ -25,8 +29,11 @@ def on_host(
     function: Callable[[np.ndarray], Any], width: int, lanes: int, row: Float[Array, " D"]
 ) -> Float[Array, " width"]:
     """`function(row)` in NumPy, or NaN if it raises. Under `vmap`, `lanes` of the rows run side by side."""
-    shape = jax.ShapeDtypeStruct((width,), row.dtype)
-    return jax.pure_callback(_Rows(function, width, lanes), shape, row, vmap_method="expand_dims")
+    # As bytes: the calling thread cannot see a `with jax.enable_x64()`, and would round float64.
+    shape = jax.ShapeDtypeStruct((width, row.dtype.itemsize), jnp.uint8)
+    sent = jax.lax.bitcast_convert_type(row, jnp.uint8)
+    received = jax.pure_callback(_Rows(function, width, lanes), shape, sent, vmap_method="expand_dims")
+    return jax.lax.bitcast_convert_type(received, row.dtype)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,16 +44,17 @@ class _Rows:
     width: int
     lanes: int
 
-    def __call__(self, batch: Float[Any, "*batch D"]) -> Float[np.ndarray, "*batch width"]:
-        batch = np.asarray(batch)
+    def __call__(self, sent: UInt8[Any, "*batch D bytes"]) -> UInt8[np.ndarray, "*batch width bytes"]:
+        batch = np.ascontiguousarray(sent).view(f"f{sent.shape[-1]}")[..., 0]
         # A short batch is filled up with copies, which need not run.
         rows, places = np.unique(batch.reshape(-1, batch.shape[-1]), axis=0, return_inverse=True)
         if self.lanes == 1:
-            outputs = list(map(self._one, rows))
+            with _one_at_a_time:
+                outputs = list(map(self._one, rows))
         else:
             with ThreadPoolExecutor(self.lanes) as pool:
                 outputs = list(pool.map(self._one, rows))
-        return np.array(outputs, batch.dtype)[places].reshape(*batch.shape[:-1], self.width)
+        return np.array(outputs, batch.dtype)[places].reshape(*batch.shape[:-1], self.width, 1).view(np.uint8)
 
     def _one(self, row: Float[np.ndarray, " D"]) -> Float[np.ndarray, " width"]:
         try:
