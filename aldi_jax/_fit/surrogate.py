@@ -1,0 +1,122 @@
+"""A small network that guesses the log-likelihood, to choose which proposals are worth a model run."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from .._algebra.arrays import dot
+from .clusters import Cloud
+
+# Each training carries on from the last, so it can be short.
+_WIDTH, _STEPS, _BATCH, _RATE, _DECAY = 48, 600, 128, 1e-2, 0.05
+_PREDICTED_ROWS = 2048
+# Beyond this depth a position is simply bad, and the network spends nothing on how bad.
+_DEEPEST = 3.0
+
+
+class Network(NamedTuple):
+    """Each layer's last row is its bias."""
+
+    first: Float[Any, "D+1 H"]
+    second: Float[Any, "H+1 H"]
+    third: Float[Any, "H+1 H"]
+    last: Float[Any, "H+1 R"]
+    direct: Float[Any, "D+1 R"]
+
+
+class Surrogate(NamedTuple):
+    """The network sees white positions, and gives the depth log(1 + (peak - log-likelihood) / scale)."""
+
+    centre: Float[np.ndarray, " D"]
+    whitener: Float[np.ndarray, "D D"]
+    peak: float
+    scale: float
+    network: Network
+
+    def log_likelihood(self, positions: Float[np.ndarray, "M D"]) -> Float[np.ndarray, " M"]:
+        count, dimension = positions.shape
+        white = np.zeros((count + -count % _PREDICTED_ROWS, dimension), np.float32)
+        white[:count] = (positions - self.centre) @ self.whitener
+        blocks = [_predict(self.network, block) for block in white.reshape(-1, _PREDICTED_ROWS, dimension)]
+        depth = np.nan_to_num(np.concatenate(blocks, dtype=float)[:count], nan=np.inf)
+        return self.peak - self.scale * np.expm1(np.clip(depth, 0, 2 * _DEEPEST))
+
+
+def train(
+    rng: np.random.Generator,
+    last: Surrogate | None,
+    cloud: Cloud,
+    log_likelihood: Float[np.ndarray, " M"],
+    scale: float,
+) -> Surrogate:
+    """The cloud's weights say where it should be accurate, and `scale` how far below the peak."""
+    positions, weights = cloud.positions, cloud.weights / cloud.weights.sum()
+    centre, peak = weights @ positions, float(log_likelihood.max())
+    covariance = ((positions - centre).T * weights) @ (positions - centre)
+    root = np.linalg.cholesky(covariance * (1 + 1e-10 * np.eye(len(centre))) + 1e-30 * np.eye(len(centre))).T
+    if last is None:
+        network = _untrained(rng, len(centre))
+    else:
+        # The same function, of the new white coordinates.
+        change = np.eye(len(centre) + 1)
+        change[:, :-1] = np.vstack([root, centre - last.centre]) @ last.whitener
+        network = last.network._replace(first=change @ last.network.first, direct=change @ last.network.direct)
+    # Points of little weight teach it what to refuse.
+    attention = weights + 2 / len(weights)
+    rows = rng.choice(len(positions), (_STEPS, _BATCH), p=attention / attention.sum())
+    whitener, depth = np.linalg.inv(root), np.minimum(np.log1p((peak - log_likelihood) / scale), _DEEPEST)
+    inputs = network, ((positions - centre) @ whitener)[rows], depth[rows]
+    network = jax.tree.map(np.asarray, _train(*jax.tree.map(lambda leaf: leaf.astype(np.float32), inputs)))
+    if last is not None and not np.isfinite(network.last).all():
+        return train(rng, None, cloud, log_likelihood, scale)
+    return Surrogate(centre, whitener, peak, scale, network)
+
+
+def _untrained(rng: np.random.Generator, dimension: int) -> Network:
+    def layer(inputs: int, outputs: int, gain: float = 1) -> Float[np.ndarray, "inputs+1 outputs"]:
+        return gain * rng.standard_normal((inputs + 1, outputs)) / inputs**0.5
+
+    hidden = layer(dimension, _WIDTH), layer(_WIDTH, _WIDTH), layer(_WIDTH, _WIDTH)
+    return Network(*hidden, layer(_WIDTH, dimension + 5, 0.1), layer(dimension, dimension + 5, 0.1))
+
+
+def _depth(network: Network, white: Float[Array, "M D"]) -> Float[Array, " M"]:
+    """A sum of squares, as most likelihoods are, makes a thin bent ridge the zero of a smooth function."""
+
+    def layer(rows: Array, matrix: Array) -> Array:
+        return dot(rows, matrix[:-1]) + matrix[-1:]
+
+    def bend(rows: Array) -> Array:
+        return (rows + jnp.sqrt(rows * rows + 1) - 1) / 2
+
+    hidden = bend(layer(white, network.first))
+    hidden = hidden + bend(layer(hidden, network.second))
+    hidden = hidden + bend(layer(hidden, network.third))
+    heads = layer(hidden, network.last) + layer(white, network.direct)
+    return heads[:, 0] + jnp.log1p(jnp.sum(heads[:, 1:] ** 2, axis=1))
+
+
+_predict = jax.jit(_depth)
+
+
+@jax.jit
+def _train(network: Network, white: Float[Array, "steps M D"], depth: Float[Array, "steps M"]) -> Network:
+    rates = _RATE * np.minimum(np.linspace(0.03, 20, _STEPS), np.linspace(1, 0.01, _STEPS))
+    optimiser = optax.adamw(lambda step: jnp.asarray(rates, jnp.float32)[step], b2=0.99, weight_decay=_DECAY)
+
+    def loss(network: Network, white: Array, depth: Array) -> Array:
+        """Nearly the absolute error, so that a cliff does not spoil the rest."""
+        error = _depth(network, white) - depth
+        return jnp.mean(jnp.sqrt(jnp.where(depth < _DEEPEST, error, jnp.minimum(error, 0)) ** 2 + 0.01))
+
+    def step(carry: tuple[Any, Any], batch: tuple[Array, Array]) -> tuple[tuple[Any, Any], None]:
+        network, state = carry
+        updates, state = optimiser.update(jax.grad(loss)(network, *batch), state, network)
+        return (optax.apply_updates(network, updates), state), None
+
+    with jax.numpy_dtype_promotion("standard"):
+        return jax.lax.scan(step, (network, optimiser.init(network)), (white, depth))[0][0]

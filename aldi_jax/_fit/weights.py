@@ -1,0 +1,74 @@
+"""Importance weights: their worth, their tail, and unweighted draws from them."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .mixture import squares
+
+# Beyond this shape of the tail, a mean of weights cannot be trusted (Vehtari and others, arXiv:1507.02646).
+_MOST_PARETO_K = 0.7
+# A steep tail does no harm while its largest weight is worth fewer effective draws than this.
+_HARMLESS_DRAWS = 5
+
+
+def from_logs(log_weights: Float[np.ndarray, " M"], clipped: int = 1) -> Float[np.ndarray, " M"]:
+    """Weights of at most 1, with the `clipped` largest made equal, so that no few points can rule a fit."""
+    count = min(clipped, int(np.isfinite(log_weights).sum()))
+    if not count:
+        return np.zeros(len(log_weights))
+    return np.exp(np.minimum(log_weights - np.partition(log_weights, -count)[-count], 0))
+
+
+def effective_size(weights: Float[np.ndarray, "*batch M"]) -> Float[np.ndarray, " *batch"]:
+    """Kish's."""
+    return weights.sum(axis=-1) ** 2 / np.maximum(squares(weights), 1e-300)
+
+
+def log_mean(log_weights: Float[np.ndarray, " M"]) -> tuple[float, float]:
+    """The log of the mean of independent weights, and its standard error."""
+    weights = from_logs(log_weights)
+    if not weights.any():
+        return -math.inf, math.inf
+    variance = max(1 / float(effective_size(weights)) - 1 / len(weights), 0)
+    return float(np.log(weights.mean()) + log_weights.max()), math.sqrt(variance)
+
+
+def pareto_k(weights: Float[np.ndarray, " M"]) -> float:
+    """The shape of a generalised Pareto law for the largest weights, by Zhang and Stephens's estimate."""
+    ordered = np.sort(weights[weights > 0])
+    count = int(min(len(ordered) / 5, 3 * math.sqrt(len(ordered))))
+    if count < 5:
+        return math.inf
+    excess = ordered[-count:] - ordered[-count - 1]
+    quartile = excess[count // 4]
+    if quartile <= 1e-9 * ordered[-1]:
+        return -math.inf if ordered[-1] < 2 * ordered[-count - 1] else math.inf
+    grid = 30 + math.isqrt(count)
+    rates = 1 / excess[-1] + (1 - np.sqrt(grid / (np.arange(grid) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
+    belief = from_logs(np.nan_to_num(count * (np.log(-rates / shapes) - shapes - 1), nan=-np.inf))
+    return float(np.log1p(-(belief @ rates / belief.sum()) * excess).mean())
+
+
+def is_heavy_tailed(weights: Float[np.ndarray, " M"]) -> bool:
+    """Whether larger weights than any seen may hold a share of the mass that matters."""
+    harmless = weights.max() * weights.sum() < _HARMLESS_DRAWS * squares(weights)
+    return pareto_k(weights) > _MOST_PARETO_K and not (harmless and effective_size(weights) > 100)
+
+
+def resample(weights: Float[np.ndarray, " M"], count: int, offset: float) -> Int[np.ndarray, " count"]:
+    """Systematic resampling, for a uniform `offset`. The rows stay in order, so copies lie side by side."""
+    bounds = np.cumsum(weights)
+    return np.searchsorted(bounds, (np.arange(count) + offset) / count * bounds[-1], side="right")
+
+
+def thinned(
+    rng: np.random.Generator, weights: Float[np.ndarray, " M"], most: int
+) -> tuple[Int[np.ndarray, " L"], Float[np.ndarray, " L"]]:
+    """At most about `most` rows, and their new weights: many light points give way to a few heavier ones."""
+    weights = weights / weights.sum()
+    least = max(0.2 * float(squares(weights)), 1 / most)
+    rows = np.flatnonzero(rng.random(len(weights)) * least < weights)
+    return rows, np.maximum(weights[rows], least)

@@ -1,0 +1,107 @@
+"""The model runs of the recent proposals, weighted as draws from the mixture of them all."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._fit.mixture import squares
+from .._fit.proposal import Proposal, log_tempered
+from .._fit.weights import effective_size, from_logs
+
+# So many of the largest weights are made equal. A lone large one marks a gap, which the scouts look into.
+_CLIPPED = 10
+# The likelihood is capped where this share of the wanted points lies above. Without a cap, the first searcher
+# down a narrow funnel would take all the weight, and the modes not yet entered would be lost.
+_ABOVE_CAP = 1 / 8
+# A proposal whose draws hold less of the weight than this is forgotten, with them.
+_SPENT_SHARE = 2e-3
+_MOST_PROPOSALS = 60
+
+
+class Temperature(NamedTuple):
+    power: float
+    cap: float
+
+
+class Pool(NamedTuple):
+    """Positions are white under the prior."""
+
+    positions: Float[np.ndarray, "M D"]
+    log_likelihood: Float[np.ndarray, " M"]
+    sources: Int[np.ndarray, " M"]  # which proposal drew each
+    log_densities: Float[np.ndarray, "T M"]
+    proposals: tuple[Proposal, ...] = ()
+
+    @classmethod
+    def empty(cls, dimension: int) -> "Pool":
+        return cls(np.empty((0, dimension)), np.empty(0), np.empty(0, int), np.empty((0, 0), np.float32))
+
+    def added(
+        self, proposal: Proposal, positions: Float[np.ndarray, "L D"], log_likelihood: Float[np.ndarray, " L"]
+    ) -> "Pool":
+        everywhere = np.vstack([self.positions, positions])
+        earlier = np.reshape([each.log_density(positions) for each in self.proposals], (-1, len(positions)))
+        return Pool(
+            everywhere,
+            np.concatenate([self.log_likelihood, log_likelihood]),
+            np.concatenate([self.sources, np.full(len(positions), len(self.proposals))]),
+            np.vstack([np.hstack([self.log_densities, earlier]), proposal.log_density(everywhere)], dtype="f4"),
+            (*self.proposals, proposal),
+        )
+
+    def pruned(self, weights: Float[np.ndarray, " M"]) -> "Pool":
+        """Without the proposals that no longer count, unless they are the latest or found the best point."""
+        shares = np.bincount(self.sources, weights) / weights.sum()
+        shares[-4:] = shares[self.sources[self.log_likelihood.argmax()]] = 1
+        kept = (shares > _SPENT_SHARE) & (shares >= np.sort(shares)[-_MOST_PROPOSALS:][0])
+        rows = kept[self.sources]
+        return Pool(
+            self.positions[rows],
+            self.log_likelihood[rows],
+            (np.cumsum(kept) - 1)[self.sources[rows]],
+            self.log_densities[kept][:, rows],
+            tuple(proposal for proposal, keep in zip(self.proposals, kept, strict=True) if keep),
+        )
+
+    def log_density(self) -> Float[np.ndarray, " M"]:
+        terms = self.log_densities + np.log(np.bincount(self.sources))[:, None]
+        largest = terms.max(axis=0)
+        return largest + np.log(np.exp(np.maximum(terms - largest, -100)).sum(axis=0))
+
+    def log_weights(self, temperature: Temperature) -> Float[np.ndarray, " M"]:
+        return log_tempered(self.positions, self.log_likelihood, *temperature) - self.log_density()
+
+    def weights(self, temperature: Temperature) -> Float[np.ndarray, " M"]:
+        return from_logs(self.log_weights(temperature), _CLIPPED)
+
+    @property
+    def posterior(self) -> Temperature:
+        return Temperature(1.0, float(self.log_likelihood.max()))
+
+    def covers_posterior(self, wanted: int) -> bool:
+        log_weights = self.log_weights(self.posterior)
+        clipped, whole = (effective_size(from_logs(log_weights, count)) for count in (_CLIPPED, 1))
+        return bool(clipped >= wanted and whole >= wanted / 3)
+
+    def coldest(self, wanted: int) -> Temperature:
+        """The nearest to the posterior at which the points are still worth `wanted` independent ones."""
+        order = np.argsort(-self.log_likelihood)[: np.isfinite(self.log_likelihood).sum()]
+        log_volumes = (-squares(self.positions) / 2 - self.log_density())[order]
+        above = np.exp(2 * np.logaddexp.accumulate(log_volumes) - np.logaddexp.accumulate(2 * log_volumes))
+        place = int(np.argmax(above >= min(_ABOVE_CAP * wanted, above.max())))
+        cap = float(self.log_likelihood[order[place]])
+        deficits = np.maximum(cap - self.log_likelihood[order], 0)
+        # The powers to try follow the data, whose scale may be anything.
+        places = place + np.geomspace(1, len(order) - place, 50).astype(int) - 1
+        powers = np.unique(1 / np.maximum([*deficits[places], 10 * deficits[-1]], 1))
+        sizes = np.array([effective_size(from_logs(log_volumes - power * deficits, _CLIPPED)) for power in powers])
+        return Temperature(float(powers[sizes >= min(wanted, 0.9 * sizes.max())][-1]), cap)
+
+    def efficiency(self, source: int, temperature: Temperature) -> float:
+        """The worth of one proposal's draws by themselves, as a share of their number."""
+        rows = self.sources == source
+        target = log_tempered(self.positions[rows], self.log_likelihood[rows], *temperature)
+        weights = from_logs(target - self.log_densities[source, rows], math.isqrt(_CLIPPED))
+        return float(effective_size(weights) / rows.sum())
