@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 
 
 def is_traced(*trees: Any) -> bool:
@@ -50,7 +51,7 @@ def select(mask: Any, chosen: Any, other: Any) -> Any:
     xp = namespace(mask, chosen, other)
 
     def pick(a: Any, b: Any) -> Any:
-        return xp.where(mask.reshape(mask.shape + (1,) * (a.ndim - mask.ndim)), a, b)
+        return a if a is b else xp.where(mask.reshape(mask.shape + (1,) * (a.ndim - mask.ndim)), a, b)
 
     return jax.tree.map(pick, chosen, other)
 
@@ -62,3 +63,18 @@ def repeat(count: Any, function: Callable[[Any], Any], value: Any) -> Any:
     for _ in range(count):
         value = function(value)
     return value
+
+
+@custom_vmap
+def _anywhere(flag: Any) -> Any:
+    return flag.any()
+
+
+@_anywhere.def_vmap
+def _across_the_batch(size: int, batched: Any, flag: Any) -> tuple[Any, bool]:
+    return _anywhere(flag), False
+
+
+def when(flag: Any, function: Callable[[Any], Any], value: Any) -> Any:
+    """`function(value)` if `flag`, and else `value`. Under `vmap` it is skipped unless some member needs it."""
+    return jax.lax.cond(_anywhere(flag), lambda: select(flag, function(value), value), lambda: value)

@@ -7,18 +7,36 @@ from jaxtyping import PyTree
 
 from .._algebra.arrays import namespace
 from .._results.result import Result
-from .._results.status import Code
+from .._results.status import Code, Status
+from .._samplers.base import TrajectorySampler
 from .plan import Plan
 from .step import State
 
 
-def make_result(plan: Plan, state: State, draws: PyTree, particles: PyTree, detail: str = "") -> Result:
-    xp, status, end = namespace(state), state.status, plan.sampler._end_time()
-    # The step that met a fault ran the model too.
-    rounds = (status.step + 1).astype(int)
+def final_status(plan: Plan, state: State) -> Status:
+    """What holds if the run ends here. Unlike a fault, none of this stops a run from going on."""
+    sampler, status, end = plan.sampler, state.status, plan.sampler._end_time()
+    xp, found = namespace(state), {}
     if end is not None:
-        short = (status.code == Code.OK.value) & (state.time < end)
-        status = dataclasses.replace(status, code=xp.where(short, np.int32(Code.UNFINISHED), status.code))
+        found[Code.UNFINISHED] = state.time < end, status._count
+    if isinstance(sampler, TrajectorySampler):
+        astray, stuck, diverged = sampler._doubts(state.memory.own)
+        for code, count in ((Code.DIVERGENT, diverged), (Code.STUCK, stuck), (Code.ASTRAY, astray)):
+            found[code] = (count > 0) & (state.step > plan.num_warmup), count
+    for code, (holds, count) in found.items():
+        holds &= status.code == Code.OK.value
+        status = dataclasses.replace(
+            status,
+            code=xp.where(holds, np.int32(code), status.code),
+            _count=xp.where(holds, count, status._count),
+        )
+    return status
+
+
+def make_result(plan: Plan, state: State, draws: PyTree, particles: PyTree, detail: str = "") -> Result:
+    status, travels = final_status(plan, state), isinstance(plan.sampler, TrajectorySampler)
+    # The step that met a fault ran the model too.
+    rounds = (state.memory.rounds if travels else status.step + 1).astype(int)
     return Result(
         draws=draws,
         particles=particles,
@@ -26,6 +44,7 @@ def make_result(plan: Plan, state: State, draws: PyTree, particles: PyTree, deta
         time=state.time,
         num_evaluations=rounds * plan.size,
         num_failures=state.failures.total.astype(int),
-        _interacting=plan.sampler._interacting,
+        # Once its fit is frozen, the particles are independent chains.
+        _interacting=plan.sampler._interacting and not travels,
         _observed=plan.observe is not None,
     )

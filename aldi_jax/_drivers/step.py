@@ -13,8 +13,11 @@ from .._algebra.threefry import fold_in
 from .._evaluation import failures
 from .._evaluation.traced import Evaluate, Screen
 from .._results.status import Code, Status
-from .._samplers.base import Context, Particles, Proposal
+from .._samplers.base import Context, Particles, Proposal, TrajectorySampler
 from .plan import Plan
+
+# A position this little above the worst particle, in misfit, belongs to the posterior.
+_LIKELY = 2
 
 
 class Failures(NamedTuple):
@@ -39,6 +42,13 @@ class State(NamedTuple):
     status: Status
 
 
+class Log(NamedTuple):
+    """The memory of a sampler whose steps vary in cost."""
+
+    rounds: Int[Array, ""]  # of the model, the start included
+    own: PyTree
+
+
 def _key(key_data: UInt32[Array, " 2"], number: Int[Array, ""] | int) -> PRNGKeyArray:
     """A step's randomness depends on the run's key and the step's number alone. The start is step 0."""
     return fold_in(key_data, number)
@@ -56,7 +66,7 @@ def begin(
     # Interacting particles are distinct, so a forward model should tell them apart.
     distinct = plan.sampler._interacting and plan.model.data is not None
     screen = functools.partial(failures.stands_out, floor=_good_fit(plan), distinct=distinct)
-    trial, failed = _try(evaluate, positions, screen)
+    trial, (failed, _, bad_gradient) = _try(plan, evaluate, positions, screen)
     survivors = jnp.sum(~failed, dtype=jnp.int32)
     order = jnp.argsort(
         jnp.where(failed, 2, jax.random.uniform(jax.random.fold_in(key, 1), failed.shape, jnp.float32))
@@ -67,16 +77,21 @@ def begin(
     particles = select(failed & ~faulty, trial.take(donors), trial)
     count = jnp.int32(0)
     no_failures = Failures(count, jnp.zeros(plan.size, jnp.int32), count, count, jnp.zeros_like(positions[0]))
+    if isinstance(plan.sampler, TrajectorySampler):
+        memory = Log(count + 1, plan.sampler._start(jax.random.fold_in(key, 2), particles, plan.model.prior))
+    else:
+        memory = plan.sampler._init(jax.random.fold_in(key, 2), particles)
+    faults = {Code.FAILED_START: faulty, Code.NAN_GRADIENT: faulty & (2 * bad_gradient.sum() > failed.sum())}
     return State(
         key=key_data,
         particles=particles,
-        memory=plan.sampler._init(jax.random.fold_in(key, 2), particles),
+        memory=memory,
         step=count,
         time=zero,
         time_rounding=zero,
         lowest_misfit=zero + jnp.inf,
         failures=_record(no_failures, failed, ~failed, count, positions),
-        status=Status(_code({Code.FAILED_START: faulty}), count, plan.size - survivors, zero),
+        status=Status(_code(faults), count, plan.size - survivors, zero),
     )
 
 
@@ -86,9 +101,9 @@ def is_active(plan: Plan, state: State) -> Bool[Array, "*repeats"]:
     return healthy if end is None else healthy & (state.time < end)
 
 
-def propose(plan: Plan, state: State, stage: int = 0) -> tuple[Context, Proposal]:
+def _context(plan: Plan, state: State, stage: int = 0) -> Context:
     key = _key(state.key, state.step + 1)
-    context = Context(
+    return Context(
         key=jax.random.fold_in(key, stage) if len(plan.sampler._groups(plan.size)) > 1 else key,
         particles=state.particles,
         group=plan.sampler._groups(plan.size)[stage],
@@ -97,35 +112,46 @@ def propose(plan: Plan, state: State, stage: int = 0) -> tuple[Context, Proposal
         step=state.step,
         time=state.time,
         adapting=(state.step < plan.num_warmup) | (plan.num_warmup == 0),
+        num_warmup=plan.num_warmup,
     )
+
+
+def propose(plan: Plan, state: State, stage: int = 0) -> tuple[Context, Proposal]:
+    context = _context(plan, state, stage)
     proposal = plan.sampler._propose(context)
     if not plan.sampler._stochastic:
         # With no noise to part them, copies made at the start would move as one for ever.
         copied = (state.step == 0) & (state.failures.streaks > 0)
-        proposal = proposal._replace(positions=_redraw(key, proposal.positions, copied))
+        proposal = proposal._replace(positions=_redraw(context.key, proposal.positions, copied))
     return context, proposal
 
 
 def step(plan: Plan, state: State, evaluate: Evaluate) -> State:
     """Moves and then evaluates. A step that ends in a fault changes nothing but the status and the tally."""
     sampler, moved = plan.sampler, state
+    if isinstance(sampler, TrajectorySampler):
+        return _travel(plan, sampler, state, evaluate)
     usual = failures.typical(state.particles.misfit, _good_fit(plan))
     attempts, step_size = [], jnp.zeros_like(state.time)
     for stage, group in enumerate(sampler._groups(plan.size)):
         context, proposal = propose(plan, moved, stage)
         old = moved.particles.take(group)
         screen = functools.partial(failures.jumped, previous=old.misfit, usual=usual)
-        trial, failed = _try(evaluate, proposal.positions, screen)
+        trial, (failed, counted, bad_gradient) = _try(plan, evaluate, proposal.positions, screen)
         accepted, memory = sampler._accept(context, proposal, select(failed, old, trial), failed)
         new = select(accepted, trial, old)
         particles = jax.tree.map(functools.partial(_put, group), moved.particles, new)
         moved, step_size = moved._replace(particles=particles, memory=memory), proposal.step_size
-        attempts.append((failed, accepted, trial.positions))
-    failed, accepted, attempted = (jnp.concatenate(parts) for parts in zip(*attempts, strict=True))
+        # A Metropolis test treats zero density exactly. To other samplers it is a failure.
+        failed = counted if sampler._metropolised else failed
+        attempts.append((failed, accepted, trial.positions, _cuts(plan, state, bad_gradient, trial)))
+    failed, accepted, attempted, cuts = (jnp.concatenate(parts) for parts in zip(*attempts, strict=True))
 
     count, lowest = jnp.sum(failed, dtype=jnp.int32), jnp.minimum(state.lowest_misfit, usual)
     faults = {Code.ISOLATED: sampler._stalled(moved.memory)}
-    if not sampler._metropolised:
+    if sampler._metropolised:
+        faults[Code.NAN_GRADIENT] = cuts.any()
+    else:
         faults[Code.FAILED_STEP] = 2 * count > plan.size
         faults[Code.BLOW_UP] = usual / failures.OUTLIER_RATIO > lowest
     status = Status(_code(faults), state.step + 1, count, step_size)
@@ -140,13 +166,42 @@ def step(plan: Plan, state: State, evaluate: Evaluate) -> State:
     )
 
 
+def _travel(plan: Plan, sampler: TrajectorySampler, state: State, evaluate: Evaluate) -> State:
+    context = _context(plan, state)._replace(memory=state.memory.own)
+    journey = sampler._travel(context, lambda positions: evaluate(positions, jnp.isnan))
+    fatal, active = journey.fatal, is_active(plan, state)
+    outlier = failures.jumped(fatal.misfit, state.particles.misfit, _good_fit(plan))
+    _, failed, bad_gradient = failures.judge(plan.model, fatal.misfit, fatal.gradient, outlier)
+    count, cut = jnp.sum(failed, dtype=jnp.int32), _cuts(plan, state, bad_gradient, fatal).any()
+    status = Status(_code({Code.NAN_GRADIENT: cut}), state.step + 1, count, journey.step_size)
+    tally = state.failures._replace(total=state.failures.total + count)
+    rounds = state.memory.rounds + journey.rounds
+    status, tally, rounds = select(
+        active, (status, tally, rounds), (state.status, state.failures, state.memory.rounds)
+    )
+    time = _add_time(state, journey.rounds.astype(state.time.dtype) * journey.step_size, None)
+    particles, number, (time, rounding) = select(
+        active & ~cut,
+        (journey.particles, state.step + 1, time),
+        (state.particles, state.step, (state.time, state.time_rounding)),
+    )
+    # After a fault nothing reads the sampler's memory, which is too large to guard at every step.
+    memory = Log(rounds, journey.memory)
+    return State(state.key, particles, memory, number, time, rounding, state.lowest_misfit, tally, status)
+
+
 def _try(
-    evaluate: Evaluate, positions: Float[Array, "N D"], screen: Screen
-) -> tuple[Particles, Bool[Array, " N"]]:
+    plan: Plan, evaluate: Evaluate, positions: Float[Array, "N D"], screen: Screen
+) -> tuple[Particles, failures.Verdict]:
     trial = evaluate(positions, screen)
-    # A row's sum is finite only if all its entries are.
     total = trial.positions if trial.gradient is None else trial.positions + trial.gradient
-    return trial, screen(trial.misfit) | ~jnp.isfinite(total.sum(axis=1))
+    return trial, failures.judge(plan.model, trial.misfit, total, screen(trial.misfit))
+
+
+def _cuts(plan: Plan, state: State, bad_gradient: Bool[Array, " M"], trial: Particles) -> Bool[Array, " M"]:
+    """Where a gradient is missing at a density that matters. In the warm-up, particles may be far out."""
+    likely = trial.misfit < state.particles.misfit.max() + _LIKELY
+    return bad_gradient & likely & (state.step >= plan.num_warmup)
 
 
 def _put(group: slice, whole: Array, part: Array) -> Array:

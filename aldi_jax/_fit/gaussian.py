@@ -43,10 +43,10 @@ def ordinary(rows: Float[Any, "M D"]) -> Bool[Any, " M"]:
     return radius <= 25 * xp.exp(xp.log(xp.minimum(radius, xp.finfo(rows.dtype).max)).mean())
 
 
-def from_scatter(scatter: Scatter) -> tuple[Float[Any, " D"], Float[Any, "D D"], Float[Any, "D D"], Any]:
+def from_scatter(scatter: Scatter) -> tuple[Float[Any, " D"], Float[Any, "D D"], Float[Any, "D D"]]:
     """Solves M Cov(∇Φ) M = Cov(u), exact for a Gaussian however far the particles are from equilibrium.
 
-    Returns the mean, a root of M, the root's inverse and its log determinant.
+    Returns the mean, a root of M, and the root's inverse.
     """
     xp, (count, totals, products) = namespace(scatter), scatter
     dimension = totals.shape[1]
@@ -67,7 +67,6 @@ def from_scatter(scatter: Scatter) -> tuple[Float[Any, " D"], Float[Any, "D D"],
         mean - dot(step, spread),
         dot(rebuild(shrinking), spread),
         dot(inverse_spread, rebuild(1 / shrinking)),
-        xp.log(widths * shrinking).sum(),
     )
 
 

@@ -8,12 +8,10 @@ from jaxtyping import Bool, Float, Int
 
 from .._evaluation.oracle import Oracle, Points
 from .._fit.mixture import Mixture
+from .._samplers.moves import MOST_DIVERGENT, too_divergent
 from . import jumps, stopping
 from .kernel import Kernel, transition
 from .warmup import Warmup
-
-# A fine step that still diverges marks a region that no step reaches. Rare ones come from far tails.
-_MOST_DIVERGENT = 2e-3
 
 Draw = tuple[Float[np.ndarray, "N D"], Float[np.ndarray, " N"]]  # positions and their potentials
 
@@ -41,13 +39,13 @@ class Sampling(NamedTuple):
 
     @property
     def divergent(self) -> bool:
-        return self.cautious_divergences > 2 + _MOST_DIVERGENT * self.cautious_moves
+        return too_divergent(self.cautious_divergences, self.cautious_moves)
 
     @property
     def suspect(self) -> bool:
         """Whether there is a hint of a region out of reach, which only a longer run can settle."""
         moves = self.steps * len(self.streaks)
-        return self.cautious_divergences > 0 or self.divergences > 1 + _MOST_DIVERGENT * moves
+        return self.cautious_divergences > 0 or self.divergences > 1 + MOST_DIVERGENT * moves
 
 
 def begin(warmup: Warmup, min_ess: float, gradient_free: bool) -> Sampling:

@@ -23,6 +23,10 @@ class Code(enum.IntEnum):
     UNFINISHED = 6
     UNCONVERGED = 7
     INTERRUPTED = 8
+    NAN_GRADIENT = 9
+    ASTRAY = 10
+    STUCK = 11
+    DIVERGENT = 12
 
 
 _MESSAGES = {
@@ -51,6 +55,24 @@ _MESSAGES = {
     ),
     Code.UNCONVERGED: "`infer` cannot vouch for these draws.",
     Code.INTERRUPTED: "The run was cut off after step {step}.",
+    Code.NAN_GRADIENT: (
+        "At step {step} the density was finite but its gradient was not, so no move can enter that region. "
+        "The usual cause is a `jnp.where` whose other branch has no derivative there: give that branch a "
+        "safe argument."
+    ),
+    Code.ASTRAY: (
+        "{count} particles are astray: they keep apart from the others, so the draws weigh those regions "
+        "wrongly. Raise `num_warmup` and `num_steps`. If the posterior has several modes, use `infer`, which "
+        "weighs them."
+    ),
+    Code.STUCK: (
+        "{count} particles were stuck for a quarter of the run or more. Raise `num_warmup`, or "
+        "reparameterise the model."
+    ),
+    Code.DIVERGENT: (
+        "{count} trajectories diverged with very small steps, so part of the posterior is out of reach, as "
+        "in the neck of a funnel. Reparameterise the model, or use `infer`."
+    ),
 }
 
 

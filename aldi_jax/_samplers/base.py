@@ -1,6 +1,7 @@
 """What a sampler is given, and what it gives back."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -24,6 +25,7 @@ class Context(NamedTuple):
     step: Int[Array, ""]
     time: Float[Array, ""]
     adapting: Bool[Array, ""]  # during warm-up, or throughout if there is none
+    num_warmup: Int[Array, ""]
 
 
 class Proposal(NamedTuple):
@@ -45,6 +47,8 @@ class Sampler(eqx.Module):
     _collapses: ClassVar[bool] = False
     # It reaches every ensemble from N = D + this many particles.
     _spare_particles: ClassVar[int] = 2
+    # With fewer, it stays in the span of its start.
+    _confined: ClassVar[bool] = True
 
     def _needs(self) -> Needs:
         return Needs(gradient=True)
@@ -75,6 +79,44 @@ class Sampler(eqx.Module):
     def _stalled(self, memory: PyTree) -> Bool[Array, ""]:
         """Whether most particles have lost all their neighbours."""
         return jnp.array(False)
+
+
+class Journey(NamedTuple):
+    particles: Particles
+    fatal: Particles  # where a trajectory was lost, or else its start
+    accepted: Bool[Array, " N"]
+    rounds: Int[Array, ""]  # of the model
+    step_size: Float[Array, ""]  # of each round
+    memory: PyTree
+
+
+class Doubts(NamedTuple):
+    """Reasons not to vouch for a finished run, as counts of particles or trajectories."""
+
+    astray: Int[Array, ""]
+    stuck: Int[Array, ""]
+    diverged: Int[Array, ""]
+
+
+class TrajectorySampler(Sampler):
+    """A method whose step needs the model at one place after another, so the driver lends it the evaluation."""
+
+    _metropolised: ClassVar[bool] = True
+    _confined: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _start(self, key: PRNGKeyArray, particles: Particles, prior: Normal | None) -> PyTree:
+        """The first memory."""
+
+    @abc.abstractmethod
+    def _travel(self, context: Context, evaluate: Callable[[Float[Array, "N D"]], Particles]) -> Journey: ...
+
+    @abc.abstractmethod
+    def _doubts(self, memory: PyTree) -> Doubts:
+        """`memory` may be in NumPy, with a leading axis of repeats."""
+
+    def _propose(self, context: Context) -> Proposal:
+        raise TypeError(f"A step of `{type(self).__name__}` is more than one round of model runs.")
 
 
 def as_step_size(value: Any) -> Any:

@@ -18,7 +18,9 @@ from .._fit.mixture import log_student, squares
 # Called as `evaluate(positions)` or `evaluate(positions, near)`, like an `Oracle`.
 Evaluate = Callable[..., Points]
 
-_DIVERGENCE = 1000.0
+DIVERGENCE = 1000.0
+# A fine step that still diverges marks a region that no step reaches. Rare ones come from far tails.
+MOST_DIVERGENT = 2e-3
 # Some moves take much shorter steps, or heavier tails, so that no region is out of a particle's reach.
 _CAUTIOUS_SHARE = 0.125
 _HEAVY_TAILS = 3.0
@@ -63,7 +65,15 @@ class Flight(NamedTuple):
     momentum: Float[Any, "N D"]
     error: Float[Any, " N"]  # in the energy; infinite once the trajectory is lost
     diverged: Bool[Any, " N"]
-    failures: Int[Any, " N"]
+    fatal: Points  # where it was lost, or else its start
+
+    @property
+    def blocked(self) -> Bool[Any, " N"]:
+        return (self.error == math.inf) & ~self.diverged
+
+
+def too_divergent(cautious_divergences: Any, cautious_moves: Any) -> Any:
+    return cautious_divergences > 2 + MOST_DIVERGENT * cautious_moves
 
 
 def trajectory(
@@ -74,9 +84,12 @@ def trajectory(
     momentum: Float[Any, "N D"],
     angles: Float[Any, " N"],
     count: Any,
-    tolerance: Any = _DIVERGENCE,
+    tolerance: Any = DIVERGENCE,
 ) -> Flight:
-    """`count` steps of split Hamiltonian dynamics: exact rotations for the fit, and kicks for the rest."""
+    """`count` steps of split Hamiltonian dynamics: exact rotations for the fit, and kicks for the rest.
+
+    A value that is not finite ends a trajectory, so `evaluate` need not clear such values away.
+    """
     xp = namespace(start.white, momentum)
     cos, sin, half = xp.cos(angles)[:, None], xp.sin(angles)[:, None], angles[:, None] / 2
     energy = start.points.potential - fit.log_stretch(start.white, labels) + squares(momentum) / 2
@@ -91,19 +104,19 @@ def trajectory(
         momentum, potential = momentum + half * site.force, site.points.potential
         kinetic = squares(momentum) / 2
         error = potential - fit.log_stretch(white, labels) + kinetic - energy
-        lost = ~(error < tolerance) & ~stopped
+        lost = ~((-xp.inf < error) & (error < tolerance)) & ~stopped
         # An unstable step flings the momentum. A failed run or a fill value does not: it is a wall.
-        walled = (2e3 * kinetic < potential - start.points.potential) & (xp.abs(flight.error) < 10)
+        walled = ~xp.isfinite(error) | (2e3 * kinetic < potential - start.points.potential)
+        walled &= xp.abs(flight.error) < 10
         return Flight(
             site,
             momentum,
             xp.where(lost | stopped, xp.inf, error),
             flight.diverged | (lost & ~walled),
-            flight.failures + (potential == xp.inf).astype("int32"),
+            select(lost, site.points, flight.fatal),
         )
 
-    size = len(momentum)
-    first = Flight(start, momentum, xp.zeros_like(energy), xp.zeros(size, bool), xp.zeros(size, "int32"))
+    first = Flight(start, momentum, xp.zeros_like(energy), xp.zeros(len(momentum), bool), start.points)
     return repeat(count, leap, first)
 
 
@@ -126,7 +139,7 @@ def hamiltonian(
     noise: TrajectoryNoise, evaluate: Evaluate, fit: Fit, start: Points, angle: Any, count: Any
 ) -> Outcome:
     """A trajectory from a fresh momentum, and its test."""
-    xp, (choice, caution, spread, test) = namespace(noise), noise.uniform
+    choice, caution, spread, test = noise.uniform
     labels, cautious = labels_of(fit, start.positions, choice), caution < _CAUTIOUS_SHARE
     first = locate(fit, labels, start)
     flight = trajectory(evaluate, fit, labels, first, noise.momentum, angle * stride(cautious, spread), count)
@@ -134,7 +147,7 @@ def hamiltonian(
     shares = fit.log_share(end.positions, labels) - fit.log_share(start.positions, labels)
     accepted, _ = metropolis(test, shares - flight.error)
     # For tuning, only the energy counts: no step is small enough to stop a particle leaving its component.
-    probability, blocked = _probability(-flight.error), (flight.error == xp.inf) & ~flight.diverged
+    probability, blocked = _probability(-flight.error), flight.blocked
     path = first.white, flight.site.white
     return Outcome(
         select(accepted, end, start), accepted, probability, cautious, flight.diverged, blocked, path

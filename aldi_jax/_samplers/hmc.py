@@ -1,0 +1,105 @@
+"""Hamiltonian Monte Carlo around a Gaussian that the ensemble fits."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._algebra.arrays import select
+from .._algebra.noise import variates
+from .._evaluation.oracle import Points
+from .._targets.priors import Normal
+from . import moves, tuning
+from .base import Context, Doubts, Journey, Particles, TrajectorySampler
+from .tuning import QUARTER_TURN, Memory
+
+# Under `vmap` every repeat waits for the longest trajectory. One that needs more keeps some of its momentum.
+_MOST_ROTATIONS = 8
+# Multiples of this, modulo 2³², spread evenly. They vary the trajectories alike in every repeat.
+_GOLDEN = 0x9E3779B9
+
+
+class EnsembleHMC(TrajectorySampler):
+    """Exact draws from Hamiltonian Monte Carlo that tunes itself during `num_warmup`; 150 steps suit most.
+
+    The particles u and their gradients g give a Gaussian: M Cov(g) M = Cov(u). A trajectory follows that
+    Gaussian exactly, is kicked by what it misses, and ends in a Metropolis test. After the warm-up the fit is
+    frozen, and the particles are independent chains. With N > D + 1 it is affine invariant; with fewer, M is
+    the prior, or a diagonal, plus low rank. `ok` is false where particles end astray or stuck.
+    Gradients through its draws are not valid.
+
+    >>> prior = aj.Gaussian([0.0, 0.0], std=1.0)
+    >>> problem = aj.InverseProblem(jnp.cumsum, [1.0, 1.5], noise_covariance=0.1, prior=prior)
+    >>> result = aj.sample(jax.random.key(0), problem, 32, aj.EnsembleHMC(), num_warmup=150, num_steps=150)
+    >>> bool(result.ok), result.draws.shape
+    (True, (150, 32, 2))
+    """
+
+    step_size: ClassVar[None] = None
+
+    def _check(self, size: int, dimension: int) -> None:
+        if size < 4:
+            raise ValueError(
+                f"`EnsembleHMC` needs at least 4 particles to tune itself, but `initial` has {size}. "
+                "32 suit most problems. The layout is (N, D), one particle a row."
+            )
+
+    def _start(self, key: PRNGKeyArray, particles: Particles, prior: Normal | None) -> Memory:
+        return tuning.start(key, _points(particles), prior)
+
+    def _travel(self, context: Context, evaluate: Callable[[Float[Array, "N D"]], Particles]) -> Journey:
+        shape, dtype = context.particles.positions.shape, context.particles.positions.dtype
+        fresh, (caution, spread, test, donor) = variates(context.key, shape, 4, dtype)
+        points, memory = tuning.prepare(context, _points(context.particles), donor)
+        (angles, length, cautious_share), settling = memory.settings, tuning.is_settling(context)
+
+        angle = angles.mean()
+        count = _rotations(length / angle, context.step)
+        # Critical damping for the slowest direction, if the longest trajectory turns it only part of the way.
+        kept = jnp.tan(QUARTER_TURN / 2 * jnp.maximum(1 - _MOST_ROTATIONS * angle / length, 0))
+        kept = jnp.where(settling, 0, kept)
+        momentum = kept * memory.momentum + jnp.sqrt(1 - kept**2) * fresh
+        start, cautious = moves.Site(points, memory.white, memory.force), caution < cautious_share
+        flight = moves.trajectory(
+            lambda positions: _points(evaluate(positions)),
+            memory.tuner.learner.fit,
+            jnp.zeros(shape[0], jnp.int32),
+            start,
+            momentum,
+            angles * moves.stride(cautious, spread),
+            count,
+            moves.DIVERGENCE + jnp.where(settling, points.potential - points.potential.min(), 0),
+        )
+
+        # Far from the posterior, energy errors are large however good the move. A long fall excuses them.
+        fall = points.potential - flight.site.points.potential - shape[1]
+        excused = jnp.where(settling & (fall > 0) & (flight.error < jnp.inf), fall, 0)
+        accepted, probability = moves.metropolis(test, excused - flight.error)
+        site, momentum = select(accepted, (flight.site, flight.momentum), (start, -momentum))
+        # No step is small enough to pass a wall, but a particle that is settling must learn to avoid it.
+        silent = cautious | (flight.blocked & ~settling)
+        memory = memory._replace(
+            white=site.white,
+            force=site.force,
+            momentum=momentum,
+            probability=jnp.where(silent, jnp.nan, probability),
+            record=memory.record.add(site, accepted, cautious, flight.diverged),
+        )
+        ends = (Particles(*points, None) for points in (site.points, flight.fatal))
+        return Journey(*ends, accepted, count, angle, memory)
+
+    def _doubts(self, memory: Memory) -> Doubts:
+        return memory.record.doubts()
+
+
+def _points(particles: Particles) -> Points:
+    assert particles.gradient is not None
+    return Points(particles.positions, particles.misfit, particles.gradient)  # pyright: ignore
+
+
+def _rotations(wanted: Float[Array, ""], step: Int[Array, ""]) -> Int[Array, ""]:
+    """About `wanted`. A fixed length would resonate with some direction of the posterior."""
+    phase = (step.astype(jnp.uint32) * jnp.uint32(_GOLDEN)).astype(wanted.dtype) / 2.0**32
+    count = jnp.floor(wanted * (0.85 + 0.3 * phase) + 0.25 + phase / 2)
+    return jnp.clip(jnp.nan_to_num(count), 1, _MOST_ROTATIONS).astype(jnp.int32)
