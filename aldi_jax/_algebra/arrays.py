@@ -76,5 +76,5 @@ def _across_the_batch(size: int, batched: Any, flag: Any) -> tuple[Any, bool]:
 
 
 def when(flag: Any, function: Callable[[Any], Any], value: Any) -> Any:
-    """`function(value)` if `flag`, and else `value`. Under `vmap` it is skipped unless some member needs it."""
+    """`function(value)` if `flag`, and else `value`. Under `vmap`, skipped unless a member needs it."""
     return jax.lax.cond(_anywhere(flag), lambda: select(flag, function(value), value), lambda: value)

@@ -152,7 +152,7 @@ def _check_size(sampler: Sampler, size: int, dimension: int) -> None:
             f"The layout is (N, D), one particle a row; use N ≥ {enough}."
         )
     sampler._check(size, dimension)
-    if sampler._interacting and size < enough:
+    if sampler._interacting and sampler._confined and size < enough:
         lost = (
             f"they stay in the {size - 1}-dimensional subspace of their start, "
             "and miss the posterior outside it"

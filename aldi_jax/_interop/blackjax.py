@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from .._algebra.arrays import cast
+from .._drivers.outcome import final_status
 from .._drivers.plan import Plan, as_steps, current, make_plan
 from .._drivers.sample import checked_start
 from .._drivers.step import State, step
 from .._results.status import Code, Status
-from .._samplers.base import Sampler
+from .._samplers.base import Sampler, TrajectorySampler
 from .._targets.inputs import as_key_data
 from .._targets.layout import Layout
 from .._targets.targets import Target
@@ -60,8 +61,7 @@ def as_blackjax(target: Target, sampler: Sampler, *, num_warmup: int = 0) -> Alg
         model = target._model(Layout.of(target._sampled(state.position), 1), hidden.dtype)
         model = current(model, sampler, None, 1)
         plan = Plan(model, cast(sampler, hidden.dtype), len(hidden), warmup, np.ones((), np.int32))
-        state = _step(plan, state.inner._replace(key=as_key_data(rng_key)))
-        return state, EnsembleInfo(state.inner.status.code == Code.OK.value, state.inner.status)
+        return _step(plan, state.inner._replace(key=as_key_data(rng_key)))
 
     return Algorithm(init, advance)
 
@@ -76,5 +76,7 @@ def _init(plan: Plan, key_data: Any, hidden: Any) -> EnsembleState:
 
 
 @eqx.filter_jit
-def _step(plan: Plan, state: State) -> EnsembleState:
-    return _wrap(plan, step(plan, state, plan.evaluate))
+def _step(plan: Plan, state: State) -> tuple[EnsembleState, EnsembleInfo]:
+    state = step(plan, state, plan.evaluate)
+    status = final_status(plan, state) if isinstance(plan.sampler, TrajectorySampler) else state.status
+    return _wrap(plan, state), EnsembleInfo(status.code == Code.OK.value, status)

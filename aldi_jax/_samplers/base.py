@@ -99,7 +99,7 @@ class Doubts(NamedTuple):
 
 
 class TrajectorySampler(Sampler):
-    """A method whose step needs the model at one place after another, so the driver lends it the evaluation."""
+    """A method whose step needs the model at one place after another, so it is lent the evaluation."""
 
     _metropolised: ClassVar[bool] = True
     _confined: ClassVar[bool] = False

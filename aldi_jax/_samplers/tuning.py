@@ -29,7 +29,7 @@ _REPLACING, _SETTLING, _PATIENT, _FITTING = 0.2, 0.35, 0.5, 0.8
 _WINDOW_SHARE = 4
 # The share of trajectories that take very short steps is this many times the share that are hopeless.
 _CAUTION, _FEWEST_CAUTIOUS, _MOST_CAUTIOUS = 2, 1 / 32, 1 / 4
-# The length grows as this power of the widest white variance: 1/2 would suit a Gaussian, but tails are slower.
+# The length grows as this power of the widest white variance: 1/2 suits a Gaussian, but tails are slower.
 _LENGTHENING = 0.75
 
 
