@@ -46,5 +46,7 @@ def make_result(plan: Plan, state: State, draws: PyTree, particles: PyTree, deta
         num_failures=state.failures.total.astype(int),
         # Once its fit is frozen, the particles are independent chains.
         _interacting=plan.sampler._interacting and not travels,
+        _holds="passage" if plan.sampler._collapses and not plan.sampler._stochastic else "positions",
+        _labels=plan.model.space.labels,
         _observed=plan.observe is not None,
     )
