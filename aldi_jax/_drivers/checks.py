@@ -61,7 +61,7 @@ class Prober:
 
     def _known(self, state: State, count: int) -> probes.Known:
         healthy = state.status.code == Code.OK
-        positions, potential = state.particles.positions[healthy], _potential(self._plan, state)[healthy]
+        positions, potential = state.particles.positions[healthy], potential_of(self._plan, state)[healthy]
         return probes.choose(positions.reshape(-1, positions.shape[-1]), potential.ravel(), count)
 
     def _run(self, positions: Float[np.ndarray, "M D"]) -> probes.Values:
@@ -82,7 +82,7 @@ def gradient_fault(plan: Plan, state: State) -> str:
         return ""
     position = tally.first_position[np.argmax(tally.total > 0)]
     (potential, _), gradient = jax.device_get(_with_gradient(plan.model, position))
-    usual = np.median(np.abs(_potential(plan, state)))
+    usual = np.median(np.abs(potential_of(plan, state)))
     with np.errstate(all="ignore"):
         outlier = failures.jumped(potential[None], usual[None], plan.model.dimension)
         verdict = failures.judge(plan.model, potential[None], gradient[None], outlier)
@@ -118,11 +118,11 @@ def warn_if_flat(plan: Plan, state: State) -> None:
     with np.errstate(all="ignore"):
         if state.status.code[0] == Code.OK and model.prior.whiten(positions).std(axis=0).min() > _WIDE:
             watch = Watch(model)
-            watch.see(positions, _potential(plan, state)[0])
+            watch.see(positions, potential_of(plan, state)[0])
             watch.warn_if_flat()
 
 
-def _potential(plan: Plan, state: State) -> Float[np.ndarray, "R N"]:
+def potential_of(plan: Plan, state: State) -> Float[np.ndarray, "R N"]:
     """Φ, of which a sampler that goes by residuals keeps only their part."""
     particles, needs, prior = state.particles, plan.sampler._needs(), plan.model.prior
     misfit = np.asarray(particles.misfit, float)

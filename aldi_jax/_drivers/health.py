@@ -6,10 +6,15 @@ from jaxtyping import Float
 from .._algebra.span import span
 from .._errors import warn
 from .._evaluation.watch import show
+from .._samplers.localized import LocalizedALDI
+from .checks import potential_of
 from .plan import Plan
 from .step import State
 
 _STUCK_STEPS = 50
+# Draws from a posterior differ in Φ by less than the first number, plus the second for each dimension, which
+# allows for modes whose widths differ a hundredfold.
+_SETTLED_SPREAD = 20, 5
 
 
 def require_span(plan: Plan, ensemble: Float[np.ndarray, "N D"]) -> None:
@@ -67,6 +72,26 @@ def warn_of_ending(plan: Plan, state: State) -> None:
                 "dimensions, so its spread is not to be trusted. Use float64 (`jax_enable_x64`), a smaller "
                 "`step_size` or more particles."
             )
+
+
+def may_lag(plan: Plan) -> bool:
+    """With local covariances, a particle that falls behind has no neighbours to speed it up."""
+    return isinstance(plan.sampler, LocalizedALDI)
+
+
+def unsettled(plan: Plan, state: State) -> str:
+    """Says so if some particles are still far from the posterior. A run of a few steps claims nothing."""
+    step = int(state.step.max())
+    if not may_lag(plan) or step < _STUCK_STEPS:
+        return ""
+    spread = float(np.ptp(potential_of(plan, state), axis=1).max())
+    if spread <= _SETTLED_SPREAD[0] + _SETTLED_SPREAD[1] * plan.model.dimension:
+        return ""
+    return (
+        f"`LocalizedALDI` has not settled: at step {step}, time {state.time.min():.2g}, its particles differ "
+        f"by {spread:.3g} in log density, so some draws are far from the posterior. On a stiff problem it "
+        "needs a longer `num_warmup`, a larger `bandwidth`, or a start from the particles of `ALDI`."
+    )
 
 
 def _full_span(plan: Plan) -> int:

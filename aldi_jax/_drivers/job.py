@@ -65,6 +65,7 @@ class Job:
                 health.require_span(self.plan, ensemble)
 
         self._draws = Draws(self.shapes, count, num_draws)
+        self._latest: State | None = None
         self.warned = False
         self.position = 0  # steps behind the run; a repeat that has stopped has completed fewer
         self.checkpoint = None
@@ -73,6 +74,12 @@ class Job:
             self.checkpoint = Checkpoint(
                 checkpoint, identify("run", key_data, target, self.plan.model) | settings
             )
+
+    @property
+    def latest(self) -> State:
+        """The state that was last recorded or resumed from."""
+        assert self._latest is not None
+        return self._latest
 
     def held(self) -> contextlib.AbstractContextManager[None]:
         return contextlib.nullcontext() if self.checkpoint is None else self.checkpoint.held()
@@ -89,7 +96,7 @@ class Job:
         if position < 0 or len(saved.draws) != self.kept_by(position) * self._draws.bytes_each:
             raise self.checkpoint.refusal("is damaged: its draws do not match its number of steps")
         self._draws.put(0, self._draws.decode(saved.draws, self.kept_by(position)))
-        self.position = position
+        self.position, self._latest = position, state
         return state
 
     def record(self, position: int, state: State, draws: Leaves, save: bool = True) -> None:
@@ -97,7 +104,7 @@ class Job:
         self._draws.put(self.kept_by(self.position), draws)
         if self.checkpoint is not None and save:
             self.checkpoint.save(stored.to_arrays(state) | {"num_steps": position}, self._draws.encode(draws))
-        self.position = position
+        self.position, self._latest = position, state
 
     def result(self, state: State, detail: str = "") -> Result:
         """Where every repeat met a fault, the draws end with the last good step."""
@@ -109,7 +116,9 @@ class Job:
             result = jax.tree.map(lambda leaf: leaf[0, ...] if eqx.is_array(leaf) else leaf, result)
         return hand_over(result)
 
-    def interrupted(self, state: State, detail: str) -> Result:
+    def interrupted(self, detail: str) -> Result | None:
+        if (state := self._latest) is None:
+            return None
         code = np.full_like(state.status.code, Code.INTERRUPTED)
         return self.result(state._replace(status=dataclasses.replace(state.status, code=code)), detail)
 

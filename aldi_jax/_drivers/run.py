@@ -2,14 +2,15 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._errors import SamplingError
+from .._errors import SamplingError, warn
 from .._evaluation.devices import agree
 from .._evaluation.python import Halt
 from .._evaluation.workers import describe
@@ -23,7 +24,6 @@ from .executor import OnExecutor
 from .job import Job
 from .plan import as_steps, count_draws
 from .progress import progress_bar
-from .step import State
 
 # Long enough to hide the host's share, and short enough for Ctrl-C and the progress bar.
 _CHUNK_SECONDS = 0.5
@@ -84,24 +84,25 @@ def run(
             raise job.checkpoint.refusal(
                 f"already holds {job.position - num_warmup} steps, more than `num_steps`"
             )
-        resumed_at, state = job.position, saved
+        resumed_at, lagging = job.position, ""
         try:
             if saved is None:
                 engine.start()
-                state = _record(job, engine, prober, 0, [])
+                _record(job, engine, prober, 0, [])
             else:
                 assert job.checkpoint is not None
                 prober.require_unchanged(job.checkpoint, saved)
                 engine.restore(saved)
-            assert state is not None
             with progress_bar(progress, total, "step", job.position) as bar:
-                for state in _chunks(job, engine, prober, state, total):  # noqa: B007, B020
-                    bar.update(job.position - bar.n)
+                # The first kept draws must have settled too.
+                for stop in (int(num_warmup), total) if health.may_lag(job.plan) else (total,):
+                    _advance(job, engine, prober, stop, bar)
+                    lagging = lagging or health.unsettled(job.plan, job.latest)
+            state = job.latest
             if job.position > resumed_at and (state.status.code == Code.OK).all():
                 prober.warn_if_noisy(state)
         except Halt as error:
-            result = None if state is None else job.interrupted(state, str(error))
-            raise SamplingError(str(error), result) from error.__cause__
+            raise SamplingError(str(error), job.interrupted(str(error))) from error.__cause__
 
     error = engine.error or prober.first_error
     result = job.result(state, describe(error))
@@ -110,34 +111,34 @@ def run(
         raise SamplingError(f"{result.status} {cause}".strip(), result) from error
     job.warn_of_failures(state, describe(error))
     checks.warn_of_model(job.plan, state)
+    if lagging:
+        warn(lagging)
     health.warn_of_ending(job.plan, state)
     return result
 
 
-def _chunks(
-    job: Job, engine: Compiled | OnExecutor, prober: checks.Prober, state: State, total: int
-) -> Iterator[State]:
+def _advance(job: Job, engine: Compiled | OnExecutor, prober: checks.Prober, total: int, bar: Any) -> None:
     """Takes and records the steps up to `total`, in chunks of about half a second."""
     length, num_warmup, thin = 1, int(job.plan.num_warmup), int(job.plan.thin)
-    while job.position < total and (state.status.code == Code.OK).any():
+    while job.position < total and (job.latest.status.code == Code.OK).any():
         first, began = job.position, time.perf_counter()
         stop = min(total, first + length, num_warmup + (job.kept_by(first) + engine.capacity) * thin)
         draws = engine.advance(first, stop)
         advanced = time.perf_counter()
-        state = _record(job, engine, prober, stop, draws)
-        yield state
+        _record(job, engine, prober, stop, draws)
+        bar.update(stop - first)
         if isinstance(engine, Compiled):
             # A slow disk calls for longer chunks, and must not pass for slow steps.
             saving = time.perf_counter() - advanced
             seconds = np.clip(10 * saving, _CHUNK_SECONDS, _LONGEST_CHUNK_SECONDS)
-            seconds = max(seconds, state.particles.positions.nbytes / _BYTES_A_SECOND)
+            seconds = max(seconds, job.start.nbytes / _BYTES_A_SECOND)
             fitting = (stop - first) * seconds / (advanced - began)
             length = agree(int(np.clip(fitting, 1, min(8 * length, total))))
 
 
 def _record(
     job: Job, engine: Compiled | OnExecutor, prober: checks.Prober, position: int, draws: list[np.ndarray]
-) -> State:
+) -> None:
     state = engine.state()
     prober.look_for_outage(state)
     # A fault that ends the whole run is not saved, so that calling again tries that step again.
@@ -145,4 +146,3 @@ def _record(
     # A black box runs for hours, so tell at once. A compiled run waits, as its failures may be a blow-up.
     if isinstance(engine, OnExecutor) and (state.status.code == Code.OK).all():
         job.warn_of_failures(state, engine.detail)
-    return state

@@ -16,8 +16,8 @@ from .version import version_of
 from .watch import Watch
 from .workers import Source, Workers
 
-# So many failures in a row call for a run at a position that worked. Each false alarm quadruples the number.
-_SUSPECT_STREAK = 32
+# So many unusable runs in a row call for one at a position that worked. A false alarm quadruples it.
+_SUSPECT_DROUGHT = 32
 # A check for randomness rides in a round with room to spare. After this many full rounds it takes its own.
 _PATIENT_ROUNDS = 8
 
@@ -53,7 +53,16 @@ class Oracle:
     `evaluations` and `rounds` are the same however often a run is resumed, so a phase may decide by them.
     """
 
-    _COUNTS = ("evaluations", "failures", "rounds", "checks", "streak", "suspect_streak", "repeated")
+    _COUNTS = (
+        "evaluations",
+        "failures",
+        "rounds",
+        "checks",
+        "streak",
+        "drought",
+        "suspect_drought",
+        "repeated",
+    )
 
     def __init__(
         self,
@@ -70,7 +79,8 @@ class Oracle:
         self.pure = workers is None and not version_of(model).calls_back  # one position, one value
         self.evaluations = self.failures = self.rounds = 0
         self.checks = 0  # further calls of the model, which depend on the run's history
-        self.streak, self.suspect_streak = 0, _SUSPECT_STREAK  # of failed runs
+        self.streak = 0  # failed runs in a row
+        self.drought, self.suspect_drought = 0, _SUSPECT_DROUGHT  # and runs in a row with no finite density
         self.repeated = 0  # positions that have run twice, to see if they give one value
         self.watch = Watch(model)
         self._width = (model.width if model.least_squares else 0) if gradient_free else model.dimension
@@ -192,7 +202,7 @@ class Oracle:
             values[verdict.unusable], values[verdict.unusable, 0] = 0, np.inf
         self.watch.see(positions, values[:, 0])
         if not self.pure:
-            self._look_for_outage(verdict.failed[ran], errors)
+            self._look_for_outage(verdict.failed[ran], verdict.unusable[ran], errors)
         return values
 
     def _evaluate(
@@ -210,15 +220,20 @@ class Oracle:
         columns = [potential] if residuals is None else [potential, residuals]
         return np.column_stack(columns).astype(float, copy=False), self.workers.errors
 
-    def _look_for_outage(self, failed: Bool[np.ndarray, " M"], errors: dict[int, BaseException]) -> None:
-        worked = np.flatnonzero(~failed)
-        first = int(worked[-1]) + 1 if len(worked) else 0
-        if first or not self.streak:
-            self.streak, self._streak_error = 0, None
-        self.streak += len(failed) - first
-        self._streak_error = self._streak_error or next((e for i, e in errors.items() if i >= first), None)
+    def _look_for_outage(
+        self,
+        failed: Bool[np.ndarray, " M"],
+        unusable: Bool[np.ndarray, " M"],
+        errors: dict[int, BaseException],
+    ) -> None:
+        """A model that catches its own exceptions shows an outage as zero density everywhere."""
+        self.streak, self.drought = _extended(self.streak, failed), _extended(self.drought, unusable)
+        earlier = self._streak_error if self.streak > len(failed) else None
+        self._streak_error = earlier or next(
+            (e for i, e in errors.items() if i >= len(failed) - self.streak), None
+        )
         on_demand = self.workers is None or self.workers.on_demand
-        if self.streak < self.suspect_streak or not on_demand or not self.watch.has_known:
+        if self.drought < self.suspect_drought or not on_demand or not self.watch.has_known:
             return
         # One run settles most alarms. A model that fails now and then gets a few more chances.
         for count in (1, 3):
@@ -227,6 +242,11 @@ class Oracle:
             found = self.probe(known.positions)
             self.failures += int(failures.judge(self.model, found.potential, None).failed.sum())
             if not failures.jumped(found.potential, known.potential, 1 + self._width).all():
-                self.streak, self.suspect_streak = 0, 4 * max(self.streak, self.suspect_streak)
+                self.streak, self.drought, self.suspect_drought = 0, 0, 4 * self.drought
                 return
-        raise Outage.after(f"its last {self.streak} runs", self._streak_error) from self._streak_error
+        raise Outage.after(f"its last {self.drought} runs", self._streak_error) from self._streak_error
+
+
+def _extended(streak: int, flags: Bool[np.ndarray, " M"]) -> int:
+    """How many flags in a row are set at the end, after `streak` before these."""
+    return streak + len(flags) if flags.all() else int(flags[::-1].argmin())

@@ -48,7 +48,7 @@ def take(
 ) -> Snapshot:
     """`observe` is a function of `size` particles. A model without its function gives the rest."""
 
-    model = _with_version(model, "")
+    model = _with_version(model, "") if model.space.version else model
 
     def trace() -> tuple[ClosedJaxpr, Fingerprint, str]:
         program = _trace(_everything, model, size, observe)
