@@ -153,6 +153,8 @@ def test_coordinates_of_very_different_scales_are_fine(driver):
     ("sampler", "size", "message"),
     [
         (aj.ALDI(0.02), 3, r"2-dimensional subspace.*D \+ 2 = 5"),
+        (aj.EnKBF(), 3, r"2-dimensional subspace.*D \+ 1 = 4"),
+        (aj.EKI(), 2, r"1-dimensional subspace.*D \+ 1 = 4"),
         (aj.EKS(0.02), 4, r"not ergodic.*D \+ 2 = 5"),
         (aj.EnsembleMALA(0.1), 5, r"not ergodic.*D \+ 3 = 6"),
     ],

@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 
 import aldi_jax as aj
+from aldi_jax._evaluation import probes
 from aldi_jax._storage.checkpoint import Checkpoint, digest
 
 from .driving import (
@@ -67,11 +68,11 @@ def test_forty_steps_and_sixty_more_equal_a_hundred(options, tmp_path):
     assert contents(tmp_path) == finished
 
 
-def test_a_resumed_run_repeats_no_model_run(tmp_path):
+def test_a_resumed_run_repeats_only_its_checks(tmp_path):
     calls = []
     for steps in (4, 10, 10):
         run(counting(calls), num_steps=steps, executor=Inline(), checkpoint=tmp_path / "new" / "nested")
-    assert len(calls) == 11 * SIZE
+    assert len(calls) == 11 * SIZE + 2 * (probes.COUNT + probes.REPEATS)
 
 
 def test_ask_tell_carries_on_from_a_new_object_and_shares_checkpoints_with_run(tmp_path):
@@ -124,7 +125,7 @@ def test_sigkill_loses_at_most_one_step(tmp_path):
                     time.sleep(0.005)
                 process.kill()
             assert process.wait(300) == (0 if fatal_sync is None else -signal.SIGKILL)
-    assert 201 * SIZE < calls.stat().st_size <= (201 + 3) * SIZE
+    assert 201 * SIZE < calls.stat().st_size <= (201 + 3) * SIZE + 3 * probes.COUNT + probes.REPEATS
 
 
 def test_every_moment_of_a_save_leaves_a_checkpoint_that_resumes(tmp_path, monkeypatch):

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import aldi_jax as aj
+from aldi_jax._evaluation import probes
 
 from .driving import SAMPLER, SIZE, STEPS, assert_same, child, run
 from .problems import MATRIX, key, linear, linear_posterior, linear_problem
@@ -77,7 +78,7 @@ def test_a_filter_on_an_executor_stops_running_the_model_at_time_one():
     with ThreadPoolExecutor(2) as pool:
         result = aj.run(key(), problem, SIZE, aj.EnKBF(), num_steps=60, executor=pool)
     assert_same(result, aj.run(key(), linear_problem(), SIZE, aj.EnKBF(), num_steps=60))
-    assert len(calls) == result.num_evaluations < 60 * SIZE
+    assert len(calls) - probes.REPEATS == result.num_evaluations < 60 * SIZE
 
 
 def test_bounded_pytrees_reach_the_model_in_physical_values():

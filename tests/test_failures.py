@@ -159,7 +159,8 @@ def test_a_model_that_never_works_stops_the_run_at_once():
 
 
 def test_a_model_that_ignores_its_input_has_not_failed():
-    assert run(lambda u: np.zeros(4), executor=Inline()).num_failures == 0
+    with pytest.warns(aj.SamplingWarning, match="ignore its input"):
+        assert run(lambda u: np.zeros(4), executor=Inline()).num_failures == 0
 
 
 def test_one_run_in_twenty_crashing_on_an_executor():

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import aldi_jax as aj
-from aldi_jax._evaluation.lapack import _calls_lapack
+from aldi_jax._evaluation.lapack import _Calls, _calls_lapack, take_turns
 
 from .driving import child
 from .problems import key
@@ -18,6 +18,10 @@ def dense_solve(u):
     return u + jnp.linalg.solve(matrix, jnp.ones(60))[:3]
 
 
+def two_solves(u):
+    return dense_solve(u) - dense_solve(2 * u) / 4
+
+
 def batched_solves():
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
@@ -26,6 +30,9 @@ def batched_solves():
     prior = aj.Gaussian(np.zeros(3), std=1.0)
     problem = aj.InverseProblem(dense_solve, np.ones(3), noise_covariance=0.1, prior=prior)
     assert aj.infer(key(), problem, min_ess=6400, gradient_free=True).ok
+    # Two solves that do not wait for each other, under two `vmap`s.
+    pair = aj.InverseProblem(two_solves, np.ones(3), noise_covariance=0.1, prior=prior)
+    assert aj.run(key(), pair, 32, aj.ALDI(), num_steps=50, repeats=4).ok.all()
 
 
 def test_samplers_and_models_that_call_lapack_finish():
@@ -39,3 +46,25 @@ def test_lapack_is_found_inside_loops_and_gradients():
 
     assert _calls_lapack(jax.grad(looped), (np.ones(3),))
     assert not _calls_lapack(jax.jit(jnp.cumsum), (np.ones(3),))
+
+
+def test_only_calls_that_can_overlap_take_turns():
+    def shared_work(function):
+        calls = _Calls()
+        calls.follow(jax.make_jaxpr(function)(np.ones(3)).jaxpr, [0])
+        return calls.shared_work
+
+    assert shared_work(two_solves) >= 60**3
+    assert not shared_work(lambda u: dense_solve(dense_solve(u)))
+
+
+def test_taking_turns_changes_no_value_or_derivative():
+    def total(evaluate):
+        # The scale is closed over, and batched by the outer `vmap` alone.
+        def ensemble(scale):
+            return jax.vmap(lambda row: evaluate(lambda u: two_solves(scale * u), row))(np.eye(3))
+
+        return jax.jit(jax.value_and_grad(lambda scales: jax.vmap(ensemble)(scales).sum()))(np.ones(2))
+
+    for found, expected in zip(total(take_turns), total(lambda function, row: function(row)), strict=True):
+        np.testing.assert_allclose(found, expected)

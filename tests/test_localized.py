@@ -9,7 +9,7 @@ import aldi_jax as aj
 from aldi_jax._algebra.ensemble import centre, whiten
 from aldi_jax._samplers.localized import combine, divergence, squared_distances
 
-from .problems import key
+from .problems import key, linear_problem
 from .test_samplers import draws, near_posterior, normal, problem
 
 SQUARE = aj.InverseProblem(jnp.square, [1.0], noise_covariance=0.25, prior=aj.Gaussian([0.3], std=1.0))
@@ -91,3 +91,14 @@ def test_a_bandwidth_that_isolates_most_particles_is_reported():
     with pytest.raises(aj.SamplingError, match="no neighbours.*bandwidth") as caught:
         aj.run(key(), SQUARE, start(), aj.LocalizedALDI(0.01, bandwidth=1e-9), num_steps=500)
     assert 100 <= caught.value.result.status.step <= 101
+
+
+def test_stragglers_on_a_stiff_problem_are_reported():
+    def attempt(noise, num_warmup):
+        sampler = aj.LocalizedALDI(bandwidth=1.0)
+        return aj.run(key(), linear_problem(noise=noise), 32, sampler, num_warmup=num_warmup, num_steps=2000)
+
+    # These have settled by the end, but not by the first kept draw.
+    with pytest.warns(aj.SamplingWarning, match="not settled: at step 60"):
+        attempt(1e-8, 60)
+    assert attempt(1e-2, 1000).ok

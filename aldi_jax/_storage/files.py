@@ -76,10 +76,10 @@ def read_archive(source: str | os.PathLike[str] | bytes) -> dict[str, np.ndarray
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             members = archive.infolist()
-            if any(member.compress_type != zipfile.ZIP_STORED for member in members):
-                raise ValueError("it is compressed")
             if sum(member.file_size for member in members) > len(content):
                 raise ValueError("it claims more bytes than it has")
+            if any(member.compress_type != zipfile.ZIP_STORED for member in members):
+                raise ValueError("it is compressed")
             # Reading a member tests its checksum.
             return {
                 m.filename.removesuffix(".npy"): _read_array(m.filename, archive.read(m)) for m in members

@@ -1,0 +1,201 @@
+"""Each call sees the model as it is now, and a checkpoint notices when that is another model."""
+
+import pathlib
+import shutil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+import aldi_jax as aj
+from aldi_jax._evaluation import snapshot
+from aldi_jax._targets.start import read_position
+
+from .driving import Inline, assert_identical, run
+from .problems import key, linear, linear_problem
+from .test_checkpoints import FORMAT_1, assert_refused
+
+START = np.linspace(-1, 1, 8)[:, None]
+WITH_GRADIENTS = pathlib.Path(__file__).parent / "data" / "infer-format-1-gradients"
+
+
+def version(function):
+    model, _ = read_position(aj.LogDensity(function), np.zeros(2))
+    return snapshot.take(model, gradient=True).model.space.version
+
+
+def with_backward_rule(values):
+    @jax.custom_vjp
+    def double(u):
+        return 2 * u
+
+    double.defvjp(lambda u: (2 * u, None), lambda _, cotangent: (values[0] * cotangent,))
+    return lambda u: double(u).sum()
+
+
+def with_callback(values):
+    def function(u):
+        factor = float(values[0])
+        return jax.pure_callback(
+            lambda x: factor * x, u, jax.lax.stop_gradient(u), vmap_method="sequential"
+        ).sum()
+
+    return function
+
+
+READERS = {
+    "array": lambda values: lambda u: jnp.sum(u - values[:2]),
+    "deep in a large array": lambda values: lambda u: jnp.sum(u[0] * values[::-1]),
+    "literal": lambda values: lambda u: jnp.sum(u * float(values[0])),
+    "branch": lambda values: lambda u: jnp.sum(jnp.sin(u) if values[0] > 2 else jnp.cos(u)),
+    "loop length": lambda values: lambda u: jax.lax.fori_loop(0, int(values[0]), lambda _, v: v * v, u).sum(),
+    "inner jit": lambda values: lambda u: jax.jit(lambda v: v - values[:2])(u).sum(),
+    "backward rule": with_backward_rule,
+    "callback": with_callback,
+}
+
+
+@pytest.mark.parametrize("kind", READERS)
+def test_the_version_follows_what_the_model_reads(kind):
+    values = np.full(5000, 2.0)
+    function = READERS[kind](values)
+    before = version(function)
+    assert version(function) == before
+    values[0] = 3.0
+    assert version(function) != before
+
+
+def test_data_held_as_a_pytree_leave_the_version_alone():
+    assert version(Partial(jnp.dot, np.ones(2))) == version(Partial(jnp.dot, np.arange(2.0)))
+
+
+class Well:
+    centre = 0.0
+
+    def __call__(self, u):
+        return -jnp.sum((u - self.centre) ** 2) / 2
+
+
+def by_blackjax(key, target, start, sampler, num_steps):
+    algorithm = aj.as_blackjax(target, sampler)
+    return algorithm.step(key, algorithm.init(start))[0].position
+
+
+@pytest.mark.parametrize("driver", [aj.run, aj.sample, by_blackjax], ids=lambda driver: driver.__name__)
+def test_a_changed_attribute_moves_the_particles(driver):
+    well, found = Well(), []
+    target, sampler = aj.LogDensity(well), aj.Langevin(0.1)
+    for well.centre in (0.0, 5.0):
+        result = driver(key(), target, START, sampler, num_steps=1)
+        found.append(getattr(result, "particles", result))
+    np.testing.assert_allclose(found[1] - found[0], 0.1 * 5.0)
+
+
+def test_infer_sees_a_changed_attribute():
+    well = Well()
+    for well.centre in (0.0, 5.0):
+        result = aj.infer(key(), aj.LogDensity(well), np.zeros(1))
+        assert abs(result.draws.mean() - well.centre) < 5 / 1000**0.5
+
+
+def test_a_changed_observe_is_seen():
+    scale = np.ones(1)
+
+    def observe(particles):
+        return scale[0] * particles
+
+    first = run(observe=observe, executor=Inline(), num_steps=1)
+    scale[0] = 2.0
+    np.testing.assert_array_equal(run(observe=observe, executor=Inline(), num_steps=1).draws, 2 * first.draws)
+
+
+def test_a_tracer_kept_in_an_attribute_is_not_reused():
+    well = Well()
+
+    def mean(centre):
+        well.centre = centre
+        return aj.sample(key(), aj.LogDensity(well), START, aj.Langevin(0.1), num_steps=1).particles.mean()
+
+    assert [jax.eval_shape(jax.grad(mean), 1.0).shape for _ in range(2)] == [(), ()]
+
+
+def edited(u):
+    return 1.01 * linear(u)
+
+
+@pytest.mark.parametrize("executor", [None, Inline()], ids=["compiled", "executor"])
+def test_run_refuses_an_edited_model_and_takes_rounding(executor, tmp_path):
+    run(num_steps=4, checkpoint=tmp_path, executor=executor)
+    assert_refused(
+        tmp_path, "another model.*edited", lambda: run(edited, checkpoint=tmp_path, executor=executor)
+    )
+    if executor is not None:
+        assert run(lambda u: (1 + 1e-10) * linear(u), checkpoint=tmp_path, executor=executor).ok
+
+
+def test_a_model_built_anew_resumes_bit_for_bit(tmp_path):
+    run(lambda u: linear(u), num_steps=4, checkpoint=tmp_path, executor=Inline())
+    assert_identical(run(lambda v: linear(v), checkpoint=tmp_path, executor=Inline()), run(executor=Inline()))
+
+
+def test_a_model_that_is_down_is_not_called_edited(tmp_path):
+    run(num_steps=4, checkpoint=tmp_path, executor=Inline())
+    with pytest.raises(aj.SamplingError, match="where it worked before.*ZeroDivisionError"):
+        run(lambda u: 1 / 0, checkpoint=tmp_path, executor=Inline())
+    assert_refused(
+        tmp_path,
+        "no finite density",
+        lambda: run(lambda u: np.full(4, np.nan), checkpoint=tmp_path, executor=Inline()),
+    )
+
+
+def test_a_noisy_model_can_be_resumed(tmp_path):
+    random = np.random.default_rng(0)
+    for steps in (4, 8):
+        with pytest.warns(aj.SamplingWarning, match="not deterministic"):
+            result = run(
+                lambda u: linear(u) + random.normal(size=4),
+                num_steps=steps,
+                checkpoint=tmp_path,
+                executor=Inline(),
+            )
+    assert len(result.draws) == 8
+
+
+def test_infer_refuses_an_edited_model_or_another_kind_of_target(tmp_path):
+    def call(target):
+        return aj.infer(
+            key(), target, np.zeros(3), gradient_free=True, executor=Inline(), checkpoint=tmp_path
+        )
+
+    call(linear_problem())
+    assert_refused(tmp_path, "another model", lambda: call(linear_problem(edited)))
+    assert_refused(tmp_path, "another kind of target", lambda: call(aj.LogDensity(np.sum)))
+
+
+def test_a_released_checkpoint_of_run_refuses_an_edited_model(tmp_path):
+    shutil.copytree(FORMAT_1 / "run", tmp_path, dirs_exist_ok=True)
+    options = {"num_warmup": 1, "thin": 2, "num_steps": 8, "repeats": 3, "executor": Inline()}
+    call = jax.random.key(0), linear_problem(edited), 16, aj.ALDI(0.01, gradient_free=True)
+    assert_refused(tmp_path, "another model", lambda: aj.run(*call, **options, checkpoint=tmp_path))
+
+
+# The first release wrote these, when `infer(jax.random.key(0), linear_problem())` had spent a small budget.
+@pytest.mark.parametrize("phase", ["search", "warmup", "sampling"])
+def test_a_released_checkpoint_with_gradients_carries_on_with_its_own_model(phase, tmp_path):
+    shutil.copytree(WITH_GRADIENTS / phase, tmp_path, dirs_exist_ok=True)
+    with np.load(tmp_path / "state.npz") as saved:
+        assert saved["phase"] == phase
+        done, shape = int(saved["evaluations"]), tuple(saved["log_shape"])
+
+    def call(forward):
+        return aj.infer(jax.random.key(0), linear_problem(forward), checkpoint=tmp_path)
+
+    assert_refused(tmp_path, "another model", lambda: call(edited))
+    result = call(linear)
+    assert result.ok and result.num_evaluations > done
+    if phase == "sampling":
+        (draws,) = (WITH_GRADIENTS / phase).glob("draws-*.bin")
+        np.testing.assert_array_equal(result.draws[: shape[0]], np.fromfile(draws, "<f8").reshape(shape))

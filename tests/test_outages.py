@@ -1,0 +1,137 @@
+"""Faults around the model, which are no failed runs, and failed runs that are no such faults."""
+
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+
+import aldi_jax as aj
+from aldi_jax._evaluation import callback, python
+from aldi_jax._evaluation.probes import Outage
+
+from .driving import Inline, run
+from .problems import key, linear, linear_problem
+from .test_model_checks import WHITE, infer, oracle_of
+
+
+class Server:
+    def __init__(self, runs_left=np.inf):
+        self.runs_left = runs_left
+
+    def __call__(self, u):
+        u = np.asarray(u)
+        self.runs_left -= 1
+        if self.runs_left < 0:
+            raise ConnectionError(f"refusal {-self.runs_left}")
+        return linear(u)
+
+
+@pytest.mark.parametrize("share", [0.1, 0.5, 0.9])
+@pytest.mark.parametrize("executor", [None, Inline()], ids=["here", "executor"])
+def test_an_outage_stops_infer_at_once_and_leaves_no_mark_on_the_draws(share, executor, tmp_path):
+    whole = infer(Server(), executor=Inline())
+    server = Server(int(share * int(whole.num_evaluations)))
+    with pytest.raises(aj.SamplingError, match="stopped working.*ConnectionError: refusal 1$") as caught:
+        infer(server, executor=executor, checkpoint=tmp_path)
+    assert isinstance(caught.value.__cause__, ConnectionError) and server.runs_left > -500
+    resumed = infer(Server(), executor=executor, checkpoint=tmp_path)
+    np.testing.assert_array_equal(resumed.draws, whole.draws)
+    assert resumed.num_failures == 0
+
+
+@pytest.mark.parametrize("elsewhere", [np.nan, -np.inf])
+def test_a_region_without_density_is_no_outage_but_no_density_anywhere_is(elsewhere):
+    edge = [10.0]
+    oracle = oracle_of(lambda u: -float(u @ u) if u[0] < edge[0] else elsewhere)
+    oracle(WHITE)
+    for _ in range(30):
+        oracle(WHITE + 20)
+    assert oracle.total <= 31 * 64 + 10
+    oracle = oracle_of(oracle.model.function)
+    oracle(WHITE)
+    edge[0] = -np.inf
+    with pytest.raises(Outage):
+        oracle(WHITE)
+
+
+def test_an_outage_behind_a_callback_stops_a_metropolis_sampler():
+    server = Server(16 * 6)
+
+    @jax.custom_jvp
+    def forward(u):
+        return callback.on_host(server, 4, 1, u)
+
+    forward.defjvp(lambda primals, tangents: (forward(*primals), linear(*tangents)))
+    with pytest.raises(aj.SamplingError, match="stopped working.*ConnectionError") as caught:
+        run(forward, sampler=aj.EnsembleMALA(0.1), num_steps=2000)
+    assert len(caught.value.result.draws) < 100
+
+
+class Deadline(Exception):
+    pass
+
+
+@pytest.fixture(params=[Deadline, SystemExit])
+def alarm(request):
+    def handler(*_):
+        raise request.param
+
+    if not hasattr(signal, "SIGUSR1"):
+        pytest.skip("needs POSIX signals")
+    inherited = signal.signal(signal.SIGUSR1, handler)
+    yield request.param
+    signal.signal(signal.SIGUSR1, inherited)
+
+
+def test_what_a_signal_handler_raises_ends_the_run(alarm):
+    def interrupted_at(number):
+        server = Server(10**6)
+
+        def forward(u):
+            if server.runs_left == 10**6 - number:
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGUSR1)
+                time.sleep(0.05)
+            return server(u)
+
+        return forward
+
+    with ThreadPoolExecutor(1) as pool:
+        for executor in (None, Inline(), pool):
+            with pytest.raises(alarm):
+                infer(interrupted_at(20), executor=executor)
+        with pytest.raises(alarm):
+            run(interrupted_at(20), executor=pool)
+
+
+class Diverged(Exception):
+    def __init__(self, cell, residual):
+        super().__init__(f"cell {cell} has residual {residual}")
+
+
+def test_an_exception_that_cannot_travel_is_replaced_by_one_that_can():
+    def solver(u):
+        raise Diverged(3, 0.5)
+
+    with pytest.raises(Diverged):
+        python._Task(solver, os.getpid())(0.0)
+    with pytest.raises(python.RemoteError) as caught:
+        python._Task(solver, home=-1)(0.0)
+    assert str(pickle.loads(pickle.dumps(caught.value))) == "Diverged: cell 3 has residual 0.5"
+
+
+def test_infer_warns_once_of_exceptions_with_the_particle_step_and_position():
+    def forward(u):
+        return sys.exit("no mesh") if u[0] > 1.5 else linear(u)
+
+    with pytest.warns(
+        aj.SamplingWarning, match=r"no mesh.*particle \d+ at step \d+, at position \["
+    ) as caught:
+        assert aj.infer(key(), linear_problem(forward), gradient_free=True).ok
+    assert len(caught) == 1
