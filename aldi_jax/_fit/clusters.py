@@ -45,7 +45,9 @@ def count_isolated(mixture: Mixture, cloud: Cloud) -> int:
 
 
 def join(parts: list[Mixture], weights: list[float]) -> Mixture:
-    scaled = [part._replace(weights=weight * part.weights) for part, weight in zip(parts, weights, strict=True)]
+    scaled = [
+        part._replace(weights=weight * part.weights) for part, weight in zip(parts, weights, strict=True)
+    ]
     return Mixture(*map(np.concatenate, zip(*scaled, strict=True))).take(slice(None))
 
 

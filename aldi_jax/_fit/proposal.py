@@ -76,15 +76,23 @@ class Proposal(NamedTuple):
 
     def _log_densities(self, positions: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "2 M"]:
         """Of the candidates, and of the mixture with its fitted weights."""
-        mixture, weights = self.mixture, np.stack([self._shares, self.mixture.weights])
-        blocks = []
-        for block in np.array_split(positions, math.ceil(len(positions) / _BLOCK)):
-            pairs = zip(mixture.means, mixture.inverse_roots, strict=True)
-            square = np.array([squares((block - mean) @ inverse) for mean, inverse in pairs])
-            terms = log_student(square, self.freedom, block.shape[1]) - mixture.log_volumes[:, None]
-            largest = terms.max(axis=0)
-            blocks.append(largest + np.log(weights @ np.exp(np.maximum(terms - largest, -100))))
-        return np.hstack(blocks)
+        return log_mixtures(
+            self.mixture, np.stack([self._shares, self.mixture.weights]), self.freedom, positions
+        )
+
+
+def log_mixtures(
+    mixture: Mixture, weights: Float[np.ndarray, "W G"], freedom: float, positions: Float[np.ndarray, "M D"]
+) -> Float[np.ndarray, "W M"]:
+    """The log density of the components as Student t's, under each row of weights."""
+    blocks = []
+    for block in np.array_split(positions, math.ceil(len(positions) / _BLOCK)):
+        pairs = zip(mixture.means, mixture.inverse_roots, strict=True)
+        square = np.array([squares((block - mean) @ inverse) for mean, inverse in pairs])
+        terms = log_student(square, freedom, block.shape[1]) - mixture.log_volumes[:, None]
+        largest = terms.max(axis=0)
+        blocks.append(largest + np.log(weights @ np.exp(np.maximum(terms - largest, -100))))
+    return np.hstack(blocks)
 
 
 def log_tempered(

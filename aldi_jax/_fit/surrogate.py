@@ -64,7 +64,9 @@ def train(
         # The same function, of the new white coordinates.
         change = np.eye(len(centre) + 1)
         change[:, :-1] = np.vstack([root, centre - last.centre]) @ last.whitener
-        network = last.network._replace(first=change @ last.network.first, direct=change @ last.network.direct)
+        network = last.network._replace(
+            first=change @ last.network.first, direct=change @ last.network.direct
+        )
     # Points of little weight teach it what to refuse.
     attention = weights + 2 / len(weights)
     rows = rng.choice(len(positions), (_STEPS, _BATCH), p=attention / attention.sum())

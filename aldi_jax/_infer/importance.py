@@ -49,7 +49,9 @@ class Weighted(NamedTuple):
 
 def begin(rng: np.random.Generator, run: Run, state: Tempering) -> Importance:
     run.log = []
-    return Importance(state.points, state._replace(drawn=state.drawn[:0], log_likelihood=np.empty(0)), rng.random())
+    return Importance(
+        state.points, state._replace(drawn=state.drawn[:0], log_likelihood=np.empty(0)), rng.random()
+    )
 
 
 def step(rng: np.random.Generator, run: Run, phase: Importance) -> Importance | Tempering:
@@ -67,7 +69,9 @@ def step(rng: np.random.Generator, run: Run, phase: Importance) -> Importance | 
 
     blocks = 1 if run.oracle.batch_size else 1 + len(run.log) // 10
     main, draws = state.main.draw(rng, blocks * width)
-    log_likelihood = tempering.evaluate(run.oracle, state.prior, draws.positions)[1]
+    log_likelihood = tempering.evaluate(
+        run.oracle, state.prior, draws.positions, float(np.median(phase.points.potential))
+    )[1]
     log_weights = log_likelihood - squares(draws.positions) / 2 - draws.log_density
     rows = np.column_stack([draws.positions, log_likelihood, log_weights, draws.chance])
     run.log.extend(rows.reshape(blocks, width, -1))
@@ -91,7 +95,7 @@ def _back(run: Run, phase: Importance) -> Tempering:
 
 
 def draws(run: Run, phase: Importance) -> list[Points]:
-    """Unweighted ensembles. Copies follow each other within a chain, so its ESS and R-hat count them rightly."""
+    """Unweighted ensembles. Copies follow each other in a chain, so its ESS counts them rightly."""
     found = Weighted.of(run.log)
     weights = from_logs(found.log_weights)
     if not weights.any():
@@ -123,10 +127,15 @@ def evidence(run: Run, phase: Importance) -> tuple[float, float]:
 
 def notes(run: Run) -> dict[str, float]:
     weights = from_logs(Weighted.of(run.log).log_weights)
-    return {"efficiency": float(effective_size(weights)) / len(weights), "Pareto k": float(np.clip(pareto_k(weights), -9, 9))}
+    return {
+        "efficiency": float(effective_size(weights)) / len(weights),
+        "Pareto k": float(np.clip(pareto_k(weights), -9, 9)),
+    }
 
 
 def pieces(state: Tempering) -> Mixture:
     """The fitted mixture, in the model's coordinates."""
     mixture, prior = state.main.mixture, state.prior
-    return Mixture.of(prior.means + mixture.means @ prior.roots[0], mixture.roots @ prior.roots[0], mixture.weights)
+    return Mixture.of(
+        prior.means + mixture.means @ prior.roots[0], mixture.roots @ prior.roots[0], mixture.weights
+    )

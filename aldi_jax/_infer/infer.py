@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import time
+from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
@@ -11,22 +12,20 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._algebra.arrays import is_traced
+from .._algebra.threads import one_blas_thread
 from .._drivers.progress import progress_bar
-from .._errors import SamplingError, warn
+from .._errors import SamplingError
 from .._evaluation.opening import open_model
-from .._evaluation.oracle import BudgetSpent, Oracle
+from .._evaluation.oracle import BudgetSpent
 from .._evaluation.python import Halt
 from .._results.result import Result
 from .._results.status import Code
-from .._storage.checkpoint import Checkpoint, digest, identify
-from .._targets.inputs import as_choice, as_count, as_key_data, as_positive
 from .._targets.targets import Target
-from .chains import ensemble_size
-from .machine import Machine
-from .report import doubts, result_of
-from .search import NoStart, Search
+from .machine import Machine, Mark
+from .report import conclude, require_start, result_of
+from .search import NoStart
+from .setting import Setting, observer_of
 from .storage import Storage
-from .subspace import require_room
 
 _SAVE_SECONDS = 1.0
 
@@ -40,73 +39,45 @@ def infer(
     gradient_free: bool = False,
     batch_size: int | None = None,
     max_evaluations: int | None = None,
+    observe: Callable[[PyTree], PyTree] | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
 ) -> Result:
     """Exact posterior draws, with nothing to tune.
 
-    It finds the modes, fits an ensemble to them, and then takes Metropolis-corrected moves until the
-    worst bulk and tail ESS reach `min_ess` and R-hat is at most 1.01. Where it cannot vouch for the draws it
-    warns, and returns them with `ok` false.
+    It tempers from the prior or searches for the modes, fits what it finds, and draws from that fit with an
+    exact correction, until the worst bulk and tail ESS reach `min_ess` and the chains agree. Where it cannot
+    vouch for the draws it warns, and returns them with `ok` false. With a prior it also gives the evidence.
 
-    `start` is one position, needed only where there is no prior. With `gradient_free` it is still exact,
-    and the model may be plain Python, which an `executor` may run, at most `batch_size` at a time.
-    `max_evaluations` bounds the model runs. With `checkpoint`, the same call resumes, and a larger `min_ess`
-    or `max_evaluations` carries on.
+    `start` is one position, needed only where there is no prior. With `gradient_free` the model may be plain
+    Python, which an `executor` may run, at most `batch_size` at a time. `max_evaluations` bounds the model
+    runs. `observe` is a function of the particles, with a value for each, that is kept in their place. With
+    `checkpoint`, the same call resumes, and a larger `min_ess` or `max_evaluations` carries on.
 
     >>> result = aj.infer(jax.random.key(0), aj.LogDensity(lambda u: -0.5 * jnp.sum(u**2)), jnp.zeros(3))
     >>> bool(result.ok), result.draws.shape[1:]
-    (True, (64, 3))
+    (True, (32, 3))
     """
     if is_traced(key, target, start):
         raise TypeError("`infer` runs on the host. Under `jit`, `vmap` or `grad`, use `sample`.")
-    key_data, min_ess = np.asarray(as_key_data(key)), as_positive(min_ess, "min_ess")
-    gradient_free = as_choice(gradient_free, "gradient_free", (False, True))
-    batch_size = None if batch_size is None else as_count(batch_size, "batch_size", 1)
-    budget = (
-        _default_budget(min_ess)
-        if max_evaluations is None
-        else int(as_positive(max_evaluations, "max_evaluations"))
-    )
-    opened = open_model(target, start, gradient_free, executor)
-    model, position = opened.snapshot.model, opened.start
-
-    store = None
-    if checkpoint is not None:
-        settings = {
-            "`gradient_free`": str(gradient_free),
-            "`batch_size`": str(batch_size),
-            "`start`": digest(None if position is None else position.astype("f4")),
-        }
-        store = Checkpoint(checkpoint, identify("infer", key_data, target, model) | settings)
+    setting = Setting.of(key, min_ess, gradient_free, batch_size, max_evaluations)
+    opened = open_model(target, start, setting.gradient_free, executor)
+    observer = observer_of(observe, opened)
+    store = setting.checkpoint(checkpoint, target, opened, observer)
     with contextlib.nullcontext() if store is None else store.held(), np.errstate(all="ignore"):
         saved = store and store.load()
-        size = ensemble_size(min_ess, gradient_free) if saved is None else int(saved.arrays["totals.size"])
-        oracle = Oracle(opened.snapshot, gradient_free, opened.workers, size, budget, batch_size)
-        oracle.checks = opened.calls
-        machine = Machine(key_data, oracle, position, min_ess, size)
-        require_room(machine)
-        storage = store and Storage(store)
+        machine, storage = setting.machine(opened, saved, observer), store and Storage(store)
         if storage is not None and saved is not None:
             storage.restore(machine, saved)
-        _drive(machine, storage, progress, save_each_step=executor is not None)
+        # A model in NumPy keeps its own threads.
+        with (
+            one_blas_thread(machine.oracle.model.dimension)
+            if opened.workers is None
+            else contextlib.nullcontext()
+        ):
+            _drive(machine, storage, progress, save_each_step=executor is not None)
         return conclude(machine)
-
-
-def conclude(machine: Machine) -> Result:
-    """The result, with one warning of whatever casts doubt on it."""
-    oracle, phase = machine.oracle, machine.phase
-    found = " ".join(oracle.doubts(phase.points, not isinstance(phase, Search)) + doubts(machine))
-    exception = oracle.watch.first_exception
-    found = found and f"{found} {exception}".strip()
-    result = result_of(machine, Code.UNCONVERGED if found else Code.OK, found)
-    oracle.watch.warn_if_flat()
-    if found:
-        warn(str(result.status))
-    elif exception:
-        warn(f"{oracle.failures} model runs failed, and each counted as a rejection. {exception}")
-    return result
 
 
 def _drive(machine: Machine, storage: Storage | None, progress: bool | None, save_each_step: bool) -> None:
@@ -114,25 +85,21 @@ def _drive(machine: Machine, storage: Storage | None, progress: bool | None, sav
 
     Overflow is how a trial step fails, and every phase checks for it, so NumPy's warnings must be off.
     """
-    oracle, saved_at, sound = machine.oracle, time.perf_counter(), _Mark(machine)
+    oracle, saved_at, sound = machine.oracle, time.perf_counter(), Mark(machine)
     with progress_bar(progress, math.ceil(machine.min_ess), "ESS") as bar:
         try:
             while not machine.ended:
-                oracle.watch.step = machine.totals.steps
                 machine.step()
                 _show(bar, machine)
                 # A step whose last runs failed may hold the start of an outage, so it is not yet kept.
                 if oracle.streak:
                     continue
-                sound = sound if oracle.pure else _Mark(machine)
+                sound = sound if oracle.pure else Mark(machine)
                 if storage and (save_each_step or time.perf_counter() - saved_at > _SAVE_SECONDS):
                     storage.save(machine)
                     saved_at = time.perf_counter()
         except BudgetSpent:
-            if machine.phase is None:
-                raise ValueError(
-                    f"`max_evaluations` is {oracle.budget}, too few even to start. Raise it."
-                ) from None
+            require_start(machine)
         except NoStart:
             raise oracle.why_no_start() from oracle.watch.error
         except Halt as error:
@@ -147,29 +114,9 @@ def _drive(machine: Machine, storage: Storage | None, progress: bool | None, sav
         storage.save(machine)
 
 
-class _Mark:
-    """The machine between two steps. A step replaces its parts, and only ever appends to its log."""
-
-    def __init__(self, machine: Machine):
-        self._parts, self._rows, self._oracle = (
-            dict(vars(machine)),
-            len(machine.log),
-            machine.oracle.snapshot(),
-        )
-
-    def return_to(self, machine: Machine) -> None:
-        vars(machine).update(self._parts)
-        del machine.log[self._rows :]
-        machine.oracle.restore(self._oracle)
-
-
 def _show(bar: Any, machine: Machine) -> None:
     """The bar fills with the ESS, as of the last check."""
     ess = min(machine.ess, machine.min_ess)
     bar.desc = f"{type(machine.phase).__name__.lower()}, {machine.oracle.evaluations:,} model runs"
     bar.miniters = 0
     bar.update(math.ceil(ess) - bar.n)
-
-
-def _default_budget(min_ess: float) -> int:
-    return int(4_000_000 + 500 * min_ess)

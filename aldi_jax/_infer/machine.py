@@ -5,32 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from .._evaluation.oracle import Oracle
-from . import chains, modes, reshaping, search, subspace, warmup
+from . import chains, course, evidence, halo, importance, reshaping, subspace
+from .importance import Importance
 from .run import Run
 from .sampling import Sampling
 from .search import Search
+from .tempering import Tempering
 from .warmup import Warmup
 
-
-def _search(rng: np.random.Generator, run: Run, phase: Search) -> Search | Warmup:
-    if phase.running.any():
-        return search.advance(rng, run.oracle, phase)
-    if modes.is_improper(run.oracle.model, phase):
-        run.ended = True
-        return phase
-    found = modes.find(run.oracle.model, phase)
-    if not phase.widened:
-        return search.widen(rng, run.oracle, phase, found.kept, found.num_important > 1)
-    begun = warmup.begin(rng, run.oracle, found.kept, run.totals.size)
-    run.totals = run.totals._replace(left_out=found.left_out)
-    return begun
-
-
-# A phase is a named tuple with `points`. Its step gives the next phase, and changes `run` only after its
-# last model run.
+# A phase is a named tuple with `points`. Its step gives the next phase, and alters no array in place.
 STEPS: dict[type, Callable[[np.random.Generator, Run, Any], Any]] = {
-    Search: _search,
+    Search: course.searching,
+    Tempering: course.tempered,
+    Importance: importance.step,
     Warmup: chains.warm_up,
     Sampling: chains.sample,
     **subspace.STEPS,
@@ -39,23 +26,55 @@ STEPS: dict[type, Callable[[np.random.Generator, Run, Any], Any]] = {
 
 
 class Machine(Run):
-    def __init__(
-        self, key_data: np.ndarray, oracle: Oracle, start: np.ndarray | None, min_ess: float, size: int
-    ):
-        super().__init__(oracle, start, min_ess, size)
+    def __init__(self, key_data: np.ndarray, *arguments: Any):
+        super().__init__(*arguments)
         self._seed = [int(word) for word in key_data]
         self.phase: Any = None
+        self.sampled = False  # the chains are long enough, and only the evidence remains
 
     def step(self) -> None:
-        """If the oracle raises, nothing has changed. The key and the step's number fix its randomness."""
-        rng, before = np.random.default_rng([*self._seed, self.totals.steps]), self.phase
+        """If the oracle raises, only its counts change. The key and the step's number fix the randomness."""
+        parts, rows, self.oracle.watch.step = dict(vars(self)), len(self.log), self.totals.steps
+        try:
+            self._step(np.random.default_rng([*self._seed, self.totals.steps]), self.phase)
+        except BaseException:
+            vars(self).update(parts)
+            del self.log[rows:]
+            raise
+
+    def _step(self, rng: np.random.Generator, before: Any) -> None:
         # A check draws nothing, so it takes no step number, and a finished run can be checked again.
-        checking = isinstance(before, Sampling) and chains.is_due(self, before)
-        if before is None:
-            after = subspace.launch(rng, self) or search.launch(rng, self.oracle, self.start)
+        checking = isinstance(before, Sampling) and chains.is_due(self, before) and not self.sampled
+        if self.sampled:
+            evidence.weigh(rng, self, before)
+            self.ended = not evidence.is_wanted(self)
         else:
-            after = chains.check(self, before) if checking else STEPS[type(before)](rng, self, before)
-        self.phase = (
-            subspace.reconsider(self, before, after) or reshaping.reconsider(self, before, after) or after
-        )
+            if before is None:
+                after = subspace.launch(rng, self) or course.launch(rng, self)
+            else:
+                after = chains.check(self, before) if checking else STEPS[type(before)](rng, self, before)
+            after = (
+                subspace.reconsider(self, before, after) or reshaping.reconsider(self, before, after) or after
+            )
+            begins = isinstance(after, Sampling) and not isinstance(before, Sampling)
+            self.phase = halo.widened(rng, self.oracle, after) if begins else after
+            if checking and self.ended and not chains.doubts(after) and evidence.is_wanted(self):
+                self.sampled, self.ended = True, False
+            checking |= self.ended and after is before
         self.totals = self.totals._replace(steps=self.totals.steps + (not checking))
+
+
+class Mark:
+    """The machine between two steps. A step replaces its parts, and only ever appends to its log."""
+
+    def __init__(self, machine: Machine):
+        self._parts, self._rows, self._oracle = (
+            dict(vars(machine)),
+            len(machine.log),
+            machine.oracle.snapshot(),
+        )
+
+    def return_to(self, machine: Machine) -> None:
+        vars(machine).update(self._parts)
+        del machine.log[self._rows :]
+        machine.oracle.restore(self._oracle)

@@ -1,7 +1,7 @@
 """One Newton step for several searchers, with the curvature at the scale of each one's Gaussian."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._evaluation.oracle import Oracle, Points
 from .._fit.mixture import squares
@@ -21,6 +21,8 @@ def curvature(
 ) -> tuple[Float[np.ndarray, "M D"], Float[np.ndarray, "M D D"]]:
     """The gradient and Hessian in white coordinates. Without gradients, those of Gauss and Newton."""
     count, dimension = points.positions.shape
+    if not points.response.shape[1]:
+        return _from_values(oracle, points, roots)
     offsets = _PROBE * rng.choice([-1.0, 1.0], count * dimension)
     origins, axes = points.take(np.repeat(np.arange(count), dimension)), roots.reshape(-1, dimension)
     probes = oracle(origins.positions + offsets[:, None] * axes, origins.potential)
@@ -43,9 +45,37 @@ def curvature(
     else:
         gradient, hessian = np.einsum("mde,me->md", roots, points.response), slopes @ roots.swapaxes(1, 2)
         hessian = (hessian + hessian.swapaxes(1, 2)) / 2
-    # Where both probes failed, the Gaussian is far too wide.
+    return _where_known(gradient, hessian, blocked)
+
+
+def _from_values(
+    oracle: Oracle, points: Points, roots: Float[np.ndarray, "M D D"]
+) -> tuple[Float[np.ndarray, "M D"], Float[np.ndarray, "M D D"]]:
+    """By differences of the potential alone, at (D² + 3D)/2 probes."""
+    count, dimension = points.positions.shape
+    (first, second), axes = np.triu_indices(dimension, 1), np.eye(dimension)
+    offsets = _PROBE * np.vstack([axes, -axes, axes[first] + axes[second]])
+    near = np.repeat(points.potential, len(offsets))
+    probes = oracle((points.positions[:, None] + offsets @ roots).reshape(-1, dimension), near)
+    ahead, behind, across = np.split(
+        (probes.potential - near).reshape(count, -1), [dimension, 2 * dimension], axis=1
+    )
+    blocked = np.isinf(ahead) & np.isinf(behind)
+    # Beside a wall, the open side gives the slope, and the Gaussian keeps its width.
+    ahead, behind = (
+        np.where(np.isinf(one), _PROBE**2 - other, one) for one, other in ((ahead, behind), (behind, ahead))
+    )
+    hessian = (ahead + behind)[:, :, None] * axes
+    hessian[:, first, second] = hessian[:, second, first] = across - ahead[:, first] - ahead[:, second]
+    return _where_known((ahead - behind) / (2 * _PROBE), hessian / _PROBE**2, blocked)
+
+
+def _where_known(
+    gradient: Float[np.ndarray, "M D"], hessian: Float[np.ndarray, "M D D"], blocked: Bool[np.ndarray, "M D"]
+) -> tuple[Float[np.ndarray, "M D"], Float[np.ndarray, "M D D"]]:
+    """Where both probes failed, the Gaussian is far too wide."""
     unknown = blocked[:, :, None] | blocked[:, None] | ~np.isfinite(hessian)
-    hessian = np.where(unknown, _BLOCKED_CURVATURE * np.eye(dimension), hessian)
+    hessian = np.where(unknown, _BLOCKED_CURVATURE * np.eye(gradient.shape[1]), hessian)
     return np.where(blocked | ~np.isfinite(gradient), 0, gradient), hessian
 
 

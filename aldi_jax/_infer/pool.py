@@ -47,7 +47,9 @@ class Pool(NamedTuple):
             everywhere,
             np.concatenate([self.log_likelihood, log_likelihood]),
             np.concatenate([self.sources, np.full(len(positions), len(self.proposals))]),
-            np.vstack([np.hstack([self.log_densities, earlier]), proposal.log_density(everywhere)], dtype="f4"),
+            np.vstack(
+                [np.hstack([self.log_densities, earlier]), proposal.log_density(everywhere)], dtype="f4"
+            ),
             (*self.proposals, proposal),
         )
 
@@ -96,7 +98,9 @@ class Pool(NamedTuple):
         # The powers to try follow the data, whose scale may be anything.
         places = place + np.geomspace(1, len(order) - place, 50).astype(int) - 1
         powers = np.unique(1 / np.maximum([*deficits[places], 10 * deficits[-1]], 1))
-        sizes = np.array([effective_size(from_logs(log_volumes - power * deficits, _CLIPPED)) for power in powers])
+        sizes = np.array(
+            [effective_size(from_logs(log_volumes - power * deficits, _CLIPPED)) for power in powers]
+        )
         return Temperature(float(powers[sizes >= min(wanted, 0.9 * sizes.max())][-1]), cap)
 
     def efficiency(self, source: int, temperature: Temperature) -> float:

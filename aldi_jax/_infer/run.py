@@ -6,7 +6,16 @@ import numpy as np
 from jaxtyping import Float
 
 from .._evaluation.oracle import Oracle
+from .._fit.base import Fit
 from .._fit.mixture import Mixture
+from .observing import Observer
+
+
+class Weighing(NamedTuple):
+    """Importance weights for the evidence, from `fit` or else from the kernel's."""
+
+    log_weights: Float[np.ndarray, " M"] = np.empty(0)
+    fit: Fit | None = None
 
 
 class Totals(NamedTuple):
@@ -14,6 +23,10 @@ class Totals(NamedTuple):
     steps: int = 0
     time: float = 0.0
     left_out: Mixture = Mixture(*[np.empty(0)] * 5)
+    # How many modes mattered after the search's first wave, and the highest log density.
+    first_wave: Float[np.ndarray, " 2"] = np.full(2, np.inf)
+    unsure: bool = False  # the second wave still found more
+    weighing: Weighing = Weighing()
 
 
 class Run:
@@ -22,18 +35,30 @@ class Run:
     It is only ever appended to or replaced by a new list, which is all that a checkpoint can do cheaply.
     """
 
-    def __init__(self, oracle: Oracle, start: Float[np.ndarray, " D"] | None, min_ess: float, size: int):
-        self.oracle, self.start, self.min_ess = oracle, start, min_ess
+    def __init__(
+        self,
+        oracle: Oracle,
+        start: Float[np.ndarray, " D"] | None,
+        min_ess: float,
+        size: int,
+        observer: Observer | None = None,
+    ):
+        self.oracle, self.start, self.min_ess, self.observer = oracle, start, min_ess, observer
         self.totals = Totals(size)
         self.log: list[np.ndarray] = []
         self.ess = 0.0  # as of the last check
         self.ended = False
-        self.observed = False
+
+    @property
+    def observed(self) -> bool:
+        return self.observer is not None
 
     def keep(
         self, positions: Float[np.ndarray, "N D"], potential: Float[np.ndarray, " N"]
     ) -> Float[np.ndarray, "N P"]:
         """The log's row for one draw: the positions, or if `observed` their values and the potential."""
+        if self.observer is not None:
+            return self.observer.rows(positions, potential)
         return positions.astype(self.oracle.model.dtype, copy=False)
 
     def add_time(self, time: float) -> None:

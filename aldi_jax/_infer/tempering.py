@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._algebra.threads import one_blas_thread
 from .._evaluation.oracle import Oracle, Points
 from .._fit import clusters, surrogate
 from .._fit.clusters import Cloud
@@ -62,30 +63,39 @@ class Tempering(NamedTuple):
 
 def round_width(oracle: Oracle) -> int:
     """The runs of one step: whole rounds, and enough to outweigh the cost of a step."""
-    return 128 if oracle.batch_size is None else _whole(64, oracle.batch_size)
+    return 128 if oracle.batch_size is None else whole_rounds(64, oracle.batch_size)
 
 
-def begin(rng: np.random.Generator, oracle: Oracle, prior: Mixture, hints: Float[np.ndarray, "H D"]) -> Tempering:
+def begin(
+    rng: np.random.Generator, oracle: Oracle, prior: Mixture, hints: Float[np.ndarray, "H D"]
+) -> Tempering:
     """The first scouts look around `hints`, such as the user's start or the modes of a search."""
     dimension = prior.means.shape[1]
     white = Mixture.of(np.zeros((1, dimension)), np.eye(dimension)[None], [1.0])
     main = Proposal(white, GAUSSIAN)
     scouts = _scouts(rng, white, prior.whiten(hints, np.zeros(len(hints), int))) if len(hints) else main
     points = Points(prior.means, np.full(1, np.inf), np.empty((1, 0)))
-    state = Tempering(points, prior, Pool.empty(dimension), main, scouts, np.empty((0, dimension)), 0, np.empty(0))
+    state = Tempering(
+        points, prior, Pool.empty(dimension), main, scouts, np.empty((0, dimension)), 0, np.empty(0)
+    )
     return _drawn(rng, oracle, state, 3 * state.wanted)
 
 
-def evaluate(oracle: Oracle, prior: Mixture, white: Float[np.ndarray, "M D"]) -> tuple[Points, Float[np.ndarray, " M"]]:
-    """The points, and their log-likelihoods up to a constant."""
-    points = oracle(prior.colour(white, np.zeros(len(white), int)))
+def evaluate(
+    oracle: Oracle, prior: Mixture, white: Float[np.ndarray, "M D"], near: float | None = None
+) -> tuple[Points, Float[np.ndarray, " M"]]:
+    """The points, and their log-likelihoods up to a constant. A fill value stands out against `near`."""
+    points = oracle(
+        prior.colour(white, np.zeros(len(white), int)), None if near is None else np.full(len(white), near)
+    )
     return points, squares(white) / 2 - points.potential
 
 
 def advance(rng: np.random.Generator, oracle: Oracle, state: Tempering) -> Tempering:
     done = len(state.log_likelihood)
     if done == len(state.drawn):
-        return _next_stage(rng, oracle, state)
+        with one_blas_thread(state.drawn.shape[1]):
+            return _next_stage(rng, oracle, state)
     # With no batch size, a short first round finds a model that never works.
     width = len(state.drawn) if oracle.batch_size is None and (done or state.stage) else round_width(oracle)
     points, log_likelihood = evaluate(oracle, state.prior, state.drawn[done : done + width])
@@ -95,7 +105,9 @@ def advance(rng: np.random.Generator, oracle: Oracle, state: Tempering) -> Tempe
     return state if state.stage else state._replace(points=points)
 
 
-def particles(prior: Mixture, white: Float[np.ndarray, "N D"], log_likelihood: Float[np.ndarray, " N"]) -> Points:
+def particles(
+    prior: Mixture, white: Float[np.ndarray, "N D"], log_likelihood: Float[np.ndarray, " N"]
+) -> Points:
     positions = prior.colour(white, np.zeros(len(white), int))
     return Points(positions, squares(white) / 2 - log_likelihood, np.empty((len(white), 0)))
 
@@ -103,7 +115,10 @@ def particles(prior: Mixture, white: Float[np.ndarray, "N D"], log_likelihood: F
 def _next_stage(rng: np.random.Generator, oracle: Oracle, state: Tempering) -> Tempering:
     pool, dimension = state.pool, state.drawn.shape[1]
     summit = pool.log_likelihood.max(initial=-np.inf)
-    for proposal, rows in ((state.scouts, slice(state.num_scouts)), (state.main, slice(state.num_scouts, None))):
+    for proposal, rows in (
+        (state.scouts, slice(state.num_scouts)),
+        (state.main, slice(state.num_scouts, None)),
+    ):
         if len(state.drawn[rows]):
             pool = pool.added(proposal, state.drawn[rows], state.log_likelihood[rows])
     if not np.isfinite(pool.log_likelihood).any():
@@ -154,10 +169,14 @@ def _refit(
     cloud, screen = cloud_of(pool.positions, weights), None
     if wasteful or last is not None:
         scale = (dimension / 2 + 2) / temperature.power
-        guess = surrogate.train(rng, last and last.surrogate, Cloud(pool.positions, weights), pool.log_likelihood, scale)
+        guess = surrogate.train(
+            rng, last and last.surrogate, Cloud(pool.positions, weights), pool.log_likelihood, scale
+        )
         screen = Screen(guess, _CAUTION * temperature.power, temperature.cap, state.candidates)
         # Guessed weights cost no run, so they can support a far finer mixture than the true ones alone.
-        plain = Proposal(clusters.refit(rng, state.main.mixture, cloud, 0) if last is None else state.main.mixture, freedom)
+        plain = Proposal(
+            clusters.refit(rng, state.main.mixture, cloud, 0) if last is None else state.main.mixture, freedom
+        )
         guessed = plain.draw(rng, state.wanted * max(10, state.candidates // 2))[1]
         virtual = from_logs(screen.log_target(guessed.positions) - guessed.log_density, 30)
         both = np.concatenate([weights / weights.sum(), 2 * virtual / virtual.sum()])
@@ -168,21 +187,28 @@ def _refit(
 
 def _scouts(rng: np.random.Generator, mixture: Mixture, centres: Float[np.ndarray, "H D"]) -> Proposal:
     roots = mixture.roots[mixture.draw_labels(rng, centres)]
-    means, roots = np.tile(centres, (len(_SCOUTED_WIDTHS), 1)), np.vstack([width * roots for width in _SCOUTED_WIDTHS])
+    means, roots = (
+        np.tile(centres, (len(_SCOUTED_WIDTHS), 1)),
+        np.vstack([width * roots for width in _SCOUTED_WIDTHS]),
+    )
     return Proposal(Mixture.of(means, roots, np.ones(len(means))), 4.0)
 
 
 def _drawn(rng: np.random.Generator, oracle: Oracle, state: Tempering, count: int) -> Tempering:
-    count = _whole(count, oracle.batch_size or 1)
+    count = whole_rounds(count, oracle.batch_size or 1)
     num_scouts = int(_SCOUTS * count)
     main, draws = state.main.draw(rng, count - num_scouts)
     candidates = state.candidates
     if main.screen is not None:
-        candidates = np.clip(candidates * draws.chance.mean() / _USUAL_CHANCE, _FEWEST_CANDIDATES, _MOST_CANDIDATES)
+        candidates = np.clip(
+            candidates * draws.chance.mean() / _USUAL_CHANCE, _FEWEST_CANDIDATES, _MOST_CANDIDATES
+        )
     drawn = np.vstack([state.scouts.draw(rng, num_scouts)[1].positions, draws.positions])
-    return state._replace(main=main, drawn=drawn, num_scouts=num_scouts, log_likelihood=np.empty(0), candidates=int(candidates))
+    return state._replace(
+        main=main, drawn=drawn, num_scouts=num_scouts, log_likelihood=np.empty(0), candidates=int(candidates)
+    )
 
 
-def _whole(count: int, batch_size: int) -> int:
+def whole_rounds(count: int, batch_size: int) -> int:
     """The nearest number of whole rounds."""
     return max(1, round(count / batch_size)) * batch_size

@@ -1,0 +1,143 @@
+"""Which way `infer` goes: a local search where that can vouch for the prior, and tempering elsewhere."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._evaluation.oracle import Oracle, Points
+from .._fit.mixture import Mixture, squares
+from . import importance, modes, search, tempering, warmup
+from .importance import Importance
+from .run import Run
+from .search import Search
+from .tempering import Tempering
+from .warmup import Warmup
+
+# Up to this many unknowns, any model that is not nearly affine is tempered. Gradients make a search so much
+# cheaper, and its check so much stronger, that they lower the limit.
+_ALWAYS_TEMPERED, _ALWAYS_TEMPERED_WITH_GRADIENTS = 24, 6
+# Beyond this many, tempering is too slow even for a rugged posterior.
+_MOST_TEMPERED = 40
+# The share of each response's variance over the prior that an affine model must explain, at so many
+# draws for each unknown.
+_AFFINE, _SURVEYED = 0.95, 5
+# Prior draws that test whether all slopes lead to the one mode: this many numbers in all, within limits.
+_CHALLENGE_VALUES, _FEWEST_CHALLENGES, _MOST_CHALLENGERS = 4096, 96, 16
+# Importance sampling gives way to Markov chains after this many poor proposals.
+_ATTEMPTS, _ATTEMPTS_WITH_GRADIENTS = 6, 2
+
+
+def launch(rng: np.random.Generator, run: Run) -> Search | Tempering:
+    oracle, model = run.oracle, run.oracle.model
+    # With neither gradients nor residuals a search costs D² runs a step, and it never fills wide rounds.
+    blind = oracle.gradient_free and not model.least_squares
+    most = _ALWAYS_TEMPERED if oracle.gradient_free else _ALWAYS_TEMPERED_WITH_GRADIENTS
+    if model.prior is None or model.dimension > (_MOST_TEMPERED if blind else most):
+        return search.launch(rng, oracle, run.start)
+    if blind or (oracle.gradient_free and oracle.batch_size):
+        return _temper(rng, run)
+    begun = search.launch(rng, oracle, run.start)
+    points, lacking = begun.points, _SURVEYED * (model.dimension + 4) - len(begun.points.potential)
+    if lacking > 0:
+        more = tempering.evaluate(
+            oracle, _prior(rng, oracle), rng.standard_normal((lacking, model.dimension))
+        )[0]
+        points = Points(*map(np.concatenate, zip(points, more, strict=True)))
+    return begun if _is_affine(points) else _temper(rng, run)
+
+
+def searching(rng: np.random.Generator, run: Run, phase: Search) -> Search | Tempering | Warmup:
+    oracle, model = run.oracle, run.oracle.model
+    if phase.running.any():
+        return search.advance(rng, oracle, phase)
+    if model.prior is None and modes.is_improper(model, phase):
+        run.ended = True
+        return phase
+    found = modes.find(model, phase)
+    rugged = model.has_prior and _is_rugged(oracle, phase, found.kept)
+    if rugged and model.dimension <= _MOST_TEMPERED:
+        return _temper(rng, run, found.kept.means)
+    seen = np.array([found.num_important, -phase.points.potential.min()])
+    if not phase.widened:
+        several = rugged or found.num_important > 1
+        after = (
+            search.widen(rng, oracle, phase, found.kept, several)
+            if several or model.prior is None
+            else _challenge(rng, oracle, phase, found.kept.means[0])
+        )
+        run.totals = run.totals._replace(first_wave=seen)
+        return after
+    begun = warmup.begin(rng, oracle, found.kept, run.totals.size)
+    unsure = bool(rugged and (seen >= run.totals.first_wave + 1).any())
+    run.totals = run.totals._replace(left_out=found.left_out, unsure=unsure)
+    return begun
+
+
+def tempered(rng: np.random.Generator, run: Run, phase: Tempering) -> Tempering | Importance | Warmup:
+    oracle = run.oracle
+    if not phase.ready:
+        return tempering.advance(rng, oracle, phase)
+    if phase.attempt < (_ATTEMPTS if oracle.gradient_free else _ATTEMPTS_WITH_GRADIENTS):
+        return importance.begin(rng, run, phase)
+    pieces = importance.pieces(phase)
+    kept = pieces.take(np.argsort(-pieces.weights)[: run.totals.size])
+    return warmup.begin(rng, oracle, kept, run.totals.size)
+
+
+def _temper(rng: np.random.Generator, run: Run, hints: Float[np.ndarray, "H D"] | None = None) -> Tempering:
+    known = [
+        np.empty((0, run.oracle.model.dimension)),
+        *(each for each in (run.start, hints) if each is not None),
+    ]
+    return tempering.begin(rng, run.oracle, _prior(rng, run.oracle), np.vstack(known))
+
+
+def _prior(rng: np.random.Generator, oracle: Oracle) -> Mixture:
+    """The hidden Gaussian. For a prior that can only be drawn from, a Gaussian of its width."""
+    model = oracle.model
+    if model.prior is not None:
+        return Mixture.of([np.asarray(model.prior.mean, float)], [search._prior_root(model)], [1.0])
+    draws = search._draw(model, rng.integers(2**32, size=2, dtype=np.uint32), 1024)
+    low, high = np.quantile(np.asarray(draws, float), [0.025, 0.975], axis=0)
+    return Mixture.of([(low + high) / 2], [np.diag((high - low) / 4)], [1.0])
+
+
+def _is_affine(points: Points) -> bool:
+    """Whether the residuals, or the gradient, are nearly affine: the posterior is then nearly Gaussian."""
+    worked = points.take(np.isfinite(points.potential))
+    if len(worked.potential) < len(points.potential) / 2:
+        return False
+    positions, response = (rows - rows.mean(axis=0) for rows in (worked.positions, worked.response))
+    basis = np.linalg.qr(positions / np.abs(positions).max(axis=0))[0]
+    explained, total = squares(response.T @ basis), squares(response.T)
+    return bool((np.isfinite(total) & (explained >= _AFFINE * total - 1e-12)).all())
+
+
+def _is_rugged(oracle: Oracle, phase: Search, found: Mixture) -> bool:
+    """Whether searchers came to rest in several places, however poor: there may then be more."""
+    dimension, (positions, potential, _) = oracle.model.dimension, phase.points
+    rested = phase.log_mass > phase.best_log_mass - 3 - dimension / 4
+    fell = ~rested & np.isfinite(phase.best_log_mass)
+    if fell.any() and potential[fell].min() < potential[rested].min(initial=np.inf):
+        # A funnel, whose searchers end anywhere in its neck.
+        return False
+    away = squares((positions - found.means[0]) @ found.inverse_roots[0]) > 4 + dimension
+    return bool((rested & away).any())
+
+
+def _challenge(
+    rng: np.random.Generator, oracle: Oracle, phase: Search, mode: Float[np.ndarray, " D"]
+) -> Search:
+    """More searchers, from those of many prior draws at which the density falls towards the known mode."""
+    prior, dimension = _prior(rng, oracle), len(mode)
+    count = max(_FEWEST_CHALLENGES, _CHALLENGE_VALUES // max(dimension, 8))
+    points = tempering.evaluate(oracle, prior, rng.standard_normal((count, dimension)))[0]
+    if oracle.gradient_free:
+        rise = points.potential - oracle(points.positions + (mode - points.positions) / 20).potential
+    else:
+        rise = np.sum(points.response * (points.positions - mode), axis=1)
+    rows = np.flatnonzero((rise <= 0) & np.isfinite(points.potential))
+    rows = rows[np.argsort(points.potential[rows])[:_MOST_CHALLENGERS]]
+    new = search._from(points.take(rows), prior.roots[0])
+    joined = jax.tree.map(lambda old, new: np.concatenate([old, new]), phase[:-2], new[:-2])
+    return Search(*joined, widened=True)
