@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from .._evaluation.devices import SPLIT, WHOLE, fetch, host_lanes, in_threads, mesh_of, place
 from .._evaluation.lapack import must_run_alone
+from .._samplers.base import TrajectorySampler
 from .._storage.memory import bytes_of
 from .job import Job
 from .plan import Plan
@@ -108,7 +109,20 @@ def _over_devices(function: Callable[[Any], Any], mesh: Mesh | None) -> Callable
     return jax.shard_map(function, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT, check_vma=False)
 
 
-def _first_step(plan: Plan, key_data: UInt32[Array, " 2"], positions: Float[Array, "N D"]) -> State:
+def _over_repeats(plan: Plan, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def mapped(tree: PyTree) -> PyTree:
+        # `vmap` masks every value in a loop of varying length, even for a single repeat.
+        if isinstance(plan.sampler, TrajectorySampler) and len(jax.tree.leaves(tree)[0]) == 1:
+            return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], tree)))
+        return jax.vmap(function)(tree)
+
+    return mapped
+
+
+def _first_step(plan: Plan, key_data: UInt32[Array, " 2"], positions: Float[Array, "N D"]) -> PyTree:
+    if isinstance(plan.sampler, TrajectorySampler):
+        # Its own factorisations are never batched.
+        return plan.evaluate(positions, jnp.isnan)
     return step(plan, begin(plan, key_data, positions, plan.evaluate), plan.evaluate)
 
 
@@ -123,7 +137,7 @@ def _chunk(
 ) -> tuple[State, list[Array]]:
     """The bounds are arrays, so one program serves chunks and runs of every length."""
     first, stop = bounds
-    move = jax.vmap(lambda state: step(plan, state, plan.evaluate))
+    move = _over_repeats(plan, lambda state: step(plan, state, plan.evaluate))
     keep = jax.vmap(lambda state: plan.keep(state.particles.positions))
 
     def to_next_draw(carry: tuple[Any, Any, State, list[Array]]) -> tuple[Any, Any, State, list[Array]]:

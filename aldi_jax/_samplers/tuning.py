@@ -31,6 +31,7 @@ _WINDOW_SHARE = 4
 _CAUTION, _FEWEST_CAUTIOUS, _MOST_CAUTIOUS = 2, 1 / 32, 1 / 4
 # The length grows as this power of the widest white variance: 1/2 suits a Gaussian, but tails are slower.
 _LENGTHENING = 0.75
+_LM=1
 
 
 class Settings(NamedTuple):
@@ -124,7 +125,7 @@ def _adapt(context: Context, memory: Memory, variance: Float[Array, ""], steps: 
     cautious_share = jnp.clip(
         0.9 * cautious_share + 0.1 * _CAUTION * hopeless, _FEWEST_CAUTIOUS, _MOST_CAUTIOUS
     )
-    return Settings(angles, QUARTER_TURN * jnp.maximum(variance, 1) ** _LENGTHENING, cautious_share)
+    return Settings(angles, _LM * QUARTER_TURN * jnp.maximum(variance, 1) ** _LENGTHENING, cautious_share)
 
 
 def _refit(
