@@ -11,9 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 
+_CONCRETE = {np.ndarray, np.float64, float, int}
+
 
 def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore
+    # The moves of `infer` ask at every step, and `isinstance` is slow for JAX's classes.
+    for tree in trees:
+        if type(tree) not in _CONCRETE:
+            others = (leaf for leaf in jax.tree.leaves(tree) if type(leaf) not in _CONCRETE)
+            if any(isinstance(leaf, jax.core.Tracer) for leaf in others):  # pyright: ignore
+                return True
+    return False
 
 
 def namespace(*trees: Any) -> Any:
@@ -23,6 +31,8 @@ def namespace(*trees: Any) -> Any:
 
 def dot(left: Any, right: Any) -> Any:
     """A matrix product at full precision: a GPU would round float32 to TF32."""
+    if type(left) is type(right) is np.ndarray:
+        return left @ right
     if isinstance(left, jax.Array) or isinstance(right, jax.Array):
         return jnp.matmul(left, right, precision="highest")
     return left @ right

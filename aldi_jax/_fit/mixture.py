@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.scipy.special
 import numpy as np
 import scipy.special
 from jaxtyping import Float, Int
@@ -65,7 +64,7 @@ class Mixture(NamedTuple):
         if self.size == 1:
             return xp.zeros((len(positions), 1), positions.dtype)
         white = dot(positions[None] - self.means[:, None], self.inverse_roots)
-        log_density = log_student(squares(white).T, 10.0, positions.shape[1])
+        log_density = student_falloff(squares(white).T, 10.0, positions.shape[1])
         log_density += (xp.log(self.weights) - self.log_volumes)[None]
         log_density -= log_density.max(axis=1, keepdims=True)
         return log_density - xp.log(xp.exp(log_density).sum(axis=1, keepdims=True))
@@ -111,13 +110,10 @@ def log_volume(roots: Float[np.ndarray, "G D D"]) -> Float[np.ndarray, " G"]:
 
 def log_student(square: Any, freedom: Any, dimension: int) -> Any:
     """The log density of a standard Student t at squared radius `square`, less the Gaussian's constant."""
-    xp, special = (
-        namespace(square, freedom),
-        jax.scipy.special if is_traced(square, freedom) else scipy.special,
-    )
-    constant = special.gammaln((freedom + dimension) / 2) - special.gammaln(freedom / 2)
-    return (
-        constant
-        - dimension / 2 * xp.log(freedom / 2)
-        - (freedom + dimension) / 2 * xp.log1p(square / freedom)
-    )
+    constant = scipy.special.gammaln((freedom + dimension) / 2) - scipy.special.gammaln(freedom / 2)
+    return constant - dimension / 2 * np.log(freedom / 2) + student_falloff(square, freedom, dimension)
+
+
+def student_falloff(square: Any, freedom: Any, dimension: int) -> Any:
+    """The same less its value at the centre, which is all that a ratio needs."""
+    return -(freedom + dimension) / 2 * namespace(square, freedom).log1p(square / freedom)

@@ -5,11 +5,14 @@ import math
 import numpy as np
 
 from .._evaluation.oracle import Points
-from . import sampling, stopping, warmup
+from . import device, sampling, stopping, warmup
 from .kernel import ATTEMPTS
 from .run import Run
 from .sampling import Sampling
 from .warmup import Warmup
+
+# The ESS of short chains is too rough to forecast a run more than this many times as long.
+_FARTHEST_FORECAST = 4
 
 
 def warm_up(rng: np.random.Generator, run: Run, phase: Warmup) -> Warmup | Sampling:
@@ -61,7 +64,9 @@ def check(run: Run, phase: Sampling) -> Warmup | Sampling:
                 phase._replace(thin=2 * phase.thin),
                 next_check // 2,
             )
-        phase = phase._replace(next_check=next_check)
+        steps = phase.steps * min(max(shortfall - 1, 0), _FARTHEST_FORECAST)
+        compiled = phase.compiled or (phase.period == 1 and device.repays(phase.kernel, size, steps))
+        phase = phase._replace(next_check=next_check, compiled=compiled)
     return phase
 
 
@@ -108,6 +113,6 @@ def notes(run: Run, phase: Sampling) -> dict[str, float]:
 
 def ensemble_size(min_ess: float, gradient_free: bool) -> int:
     """R-hat reaches 1.01 at about 100 effective draws a chain. Powers of two share compilations."""
-    # Without gradients, a round should keep a pool of workers busy.
-    fewest = 32 if gradient_free or min_ess >= 800 else 16
+    # Without gradients, a round should keep a pool of workers busy. With them, fewer rounds save time.
+    fewest = 32 if gradient_free else 16 if min_ess < 800 else 32 if min_ess < 4000 else 64
     return int(np.clip(2 ** math.floor(math.log2(min_ess / 100)), fewest, 1024))

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from .._evaluation.oracle import Oracle, Points
 from .._fit.base import Fit
@@ -39,6 +39,18 @@ class Transition(NamedTuple):
     path: Float[np.ndarray, "2 A D"] | None = None  # the white starts and ends of those that were accepted
 
 
+def plan_trajectories(
+    rng: np.random.Generator, kernel: Kernel, steps: int
+) -> tuple[Int[np.ndarray, " steps"], Bool[np.ndarray, " steps"]]:
+    """How many rotations each trajectory takes, and whether a jump follows it."""
+    spread, rounding, chance = rng.random((3, steps))
+    # A fixed length would resonate with some direction of the posterior.
+    counts = np.floor(kernel.length * (0.75 + 0.4 * spread) / kernel.angle + rounding)
+    # A jump crosses between modes, and frees a particle from a far tail, for one model run.
+    jumps = (chance < 10 * kernel.jump_acceptance + 0.05) | (kernel.mixture.size > 1)
+    return np.minimum(np.maximum(counts, 1), _MOST_STEPS).astype(np.int32), jumps
+
+
 def transition(
     rng: np.random.Generator,
     oracle: Oracle,
@@ -60,22 +72,18 @@ def transition(
             min(kernel.angle, _QUARTER_TURN),
         )
 
-    # A fixed length would resonate with some direction of the posterior.
-    length = kernel.length * rng.uniform(0.75, 1.15)
-    count = min(_MOST_STEPS, max(1, math.floor(length / kernel.angle + rng.random())))
-    outcome = moves.hamiltonian(
-        TrajectoryNoise.draw(rng, size, dimension), oracle, mixture, points, kernel.angle, count
-    )
+    (count,), (jumping,) = plan_trajectories(rng, kernel, 1)
+    noise = TrajectoryNoise.draw(rng, (size,), dimension)
+    outcome = moves.hamiltonian(noise, oracle, mixture, points, kernel.angle, int(count))
     local, jumps = outcome.probability[~outcome.blocked & ~outcome.cautious], np.empty(0)
     assert outcome.path is not None
     path = np.stack(outcome.path)[:, outcome.accepted & ~outcome.cautious]
-    # A jump crosses between modes, and frees a particle from a far tail, for one model run.
-    if may_jump and (mixture.size > 1 or rng.random() < 10 * kernel.jump_acceptance + 0.05):
+    if may_jump and jumping:
         noise = RotationNoise.draw(rng, np.ones(size, bool), dimension, kernel.freedom)
         jump = moves.crank_nicolson(noise, oracle, mixture, outcome.points, 0.0)
         outcome = outcome._replace(points=jump.points, accepted=outcome.accepted | jump.accepted)
         jumps = jump.probability[~jump.cautious]
-    return Transition(outcome, local, jumps, count * kernel.angle, path)
+    return Transition(outcome, local, jumps, int(count) * kernel.angle, path)
 
 
 def tune(kernel: Kernel, moved: Transition, gradient_free: bool, attempt: int, gain: float) -> Kernel:

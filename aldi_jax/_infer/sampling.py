@@ -9,9 +9,12 @@ from jaxtyping import Bool, Float, Int
 from .._evaluation.oracle import Oracle, Points
 from .._fit.mixture import Mixture
 from .._samplers.moves import MOST_DIVERGENT, too_divergent
-from . import jumps, stopping
+from . import device, jumps, stopping
 from .kernel import Kernel, transition
 from .warmup import Warmup
+
+# About this many transitions give one effective draw, where the fit is too poor for plain jumps.
+_STEPS_A_DRAW = 3
 
 Draw = tuple[Float[np.ndarray, "N D"], Float[np.ndarray, " N"]]  # positions and their potentials
 
@@ -32,6 +35,7 @@ class Sampling(NamedTuple):
     divergences: int = 0
     cautious_moves: int = 0
     cautious_divergences: int = 0
+    compiled: bool = False  # whether the run is long enough for compiled transitions
 
     @property
     def stuck(self) -> int:
@@ -53,7 +57,10 @@ def begin(warmup: Warmup, min_ess: float, gradient_free: bool) -> Sampling:
     zeros, period = np.zeros(size, int), jumps.period(warmup.kernel, size, gradient_free)
     first_check = stopping.first_check(min_ess, size, period > 1)
     points, kernel, modes, log_mass, attempt, *_ = warmup
-    return Sampling(points, kernel, modes, log_mass, attempt, zeros, zeros, first_check, period)
+    compiled = period == 1 and device.repays(kernel, size, _STEPS_A_DRAW * min_ess / size)
+    return Sampling(
+        points, kernel, modes, log_mass, attempt, zeros, zeros, first_check, period, compiled=compiled
+    )
 
 
 def advance(rng: np.random.Generator, oracle: Oracle, state: Sampling) -> tuple[Sampling, list[Draw], float]:
@@ -64,14 +71,21 @@ def advance(rng: np.random.Generator, oracle: Oracle, state: Sampling) -> tuple[
         state = state._replace(points=jumped.points, period=1 if jumped.stranded else state.period)
         draws = list(zip(jumped.ensembles, jumped.potentials, strict=True))
         return functools.reduce(_count_step, jumped.moved, state), draws, 0.0
-    outcome, _, _, time, _ = transition(rng, oracle, state.kernel, state.points)
+    if state.compiled and device.is_possible(oracle):
+        left = max(1, state.next_check * state.thin - state.steps)
+        points, stretch, time = device.advance(rng, oracle, state.kernel, state.points, left)
+    else:
+        outcome, _, _, time, _ = transition(rng, oracle, state.kernel, state.points)
+        points, row = outcome.points, (outcome.accepted, outcome.cautious, outcome.diverged)
+        stretch = device.Stretch(*(leaf[None] for leaf in (*points[:2], *row)))
     state = state._replace(
-        points=outcome.points,
-        divergences=state.divergences + int(outcome.diverged.sum()),
-        cautious_moves=state.cautious_moves + int(outcome.cautious.sum()),
-        cautious_divergences=state.cautious_divergences + int((outcome.diverged & outcome.cautious).sum()),
+        points=points,
+        divergences=state.divergences + int(stretch.diverged.sum()),
+        cautious_moves=state.cautious_moves + int(stretch.cautious.sum()),
+        cautious_divergences=state.cautious_divergences + int((stretch.diverged & stretch.cautious).sum()),
     )
-    return _count_step(state, outcome.accepted), [outcome.points[:2]], time
+    draws = list(zip(stretch.positions, stretch.potential, strict=True))
+    return functools.reduce(_count_step, stretch.accepted, state), draws, time
 
 
 def _count_step(state: Sampling, moved: Bool[np.ndarray, " N"]) -> Sampling:
@@ -80,5 +94,5 @@ def _count_step(state: Sampling, moved: Bool[np.ndarray, " N"]) -> Sampling:
         streaks=streaks,
         longest_streaks=np.maximum(state.longest_streaks, streaks),
         steps=state.steps + 1,
-        accepted=state.accepted + int(moved.sum()),
+        accepted=state.accepted + int(np.count_nonzero(moved)),
     )

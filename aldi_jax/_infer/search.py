@@ -150,6 +150,10 @@ def advance(rng: np.random.Generator, oracle: Oracle, search: Search) -> Search:
     # One too far behind to catch up is in a minor mode, or on a long slope to a known one.
     behind = moved.potential - search.points.potential.min() - margin(roots.shape[1])
     hopeless = (search.steps > 15) & (behind > 0) & (behind > gain * (_MOST_STEPS - search.steps))
+    # In the neck of a funnel the density rises for ever, while the mass falls.
+    lighter = np.maximum(log_mass, search.log_mass[rows]) < search.best_log_mass[rows] - margin(0) / 2
+    narrower = log_volume(roots) < log_volume(search.best_roots[rows]) - margin(0)
+    hopeless |= lighter & narrower & (growth < 0) & (behind < 0)
 
     search = jax.tree.map(copy.copy, search._replace(points=search.points.replaced(rows, moved)))
     search.roots[rows], search.reach[rows], search.idle[rows], search.log_mass[rows] = (

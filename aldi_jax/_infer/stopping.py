@@ -10,7 +10,7 @@ from jaxtyping import Float
 from .._results.diagnostics import diagnose
 
 # The usual limit on R-hat. Sound chains meet it only at about this many effective draws in each.
-_STRICT_R_HAT, _STRICT_ESS = 1.01, 90
+_STRICT_R_HAT, _STRICT_ESS = 1.01, 60
 # With this many effective draws in all, the usual limit holds for the usual ensemble.
 THOROUGH_ESS = 3000
 # Up to this many chains are long enough to keep under the R-hat at which the summary sees disagreement.

@@ -14,6 +14,7 @@ from .kernel import Kernel, transition, tune
 _FEWEST_WINDOWS = 3
 _MOST_WINDOWS = 7
 _MOST_FAR_REFITS = 30
+_WIDE = 128
 _GOOD_JUMPS = 0.75
 # Every mode keeps this share of the jumps, so that a poor estimate of its mass cannot hide it.
 _LEAST_WEIGHT = 0.02
@@ -50,12 +51,14 @@ def begin(rng: np.random.Generator, oracle: Oracle, mixture: Mixture, size: int)
 def window_length(warmup: Warmup, gradient_free: bool) -> int:
     """Each mode needs several times D points, and a move without gradients gives fewer new ones."""
     size, dimension = warmup.points.positions.shape
-    shortest = max(5, math.ceil((3 * dimension + 15) * warmup.modes.size / size)) * (
+    # A wide ensemble learns as much from fewer steps.
+    fewest, last = (5, 8) if size < _WIDE else (3, 4)
+    shortest = max(fewest, math.ceil((3 * dimension + 15) * warmup.modes.size / size)) * (
         2 if gradient_free else 1
     )
     if warmup.finished:
         # The last window only tunes the kernel to the final fit, and parts the copies of particles.
-        return 8 * 2**warmup.attempt
+        return last * 2**warmup.attempt
     return math.ceil(shortest * 1.6 ** max(0, warmup.window - 1) * 3**warmup.attempt)
 
 

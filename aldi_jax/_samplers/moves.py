@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from .._algebra.arrays import namespace, repeat, select
 from .._evaluation.oracle import Points
 from .._fit.base import Fit, labels_of
-from .._fit.mixture import log_student, squares
+from .._fit.mixture import student_falloff, squares
 
 # Called as `evaluate(positions)` or `evaluate(positions, near)`, like an `Oracle`.
 Evaluate = Callable[..., Points]
@@ -34,6 +34,7 @@ class Outcome(NamedTuple):
     diverged: Bool[Any, " N"]
     blocked: Bool[Any, " N"]  # it met a failing model with its energy still in order
     path: tuple[Float[Any, "N D"], Float[Any, "N D"]] | None = None  # a trajectory's white start and end
+    fatal: Points | None = None  # what each move met, if it met a failure
 
 
 def metropolis(uniform: Float[Any, " N"], log_ratio: Float[Any, " N"]) -> tuple[Any, Any]:
@@ -128,18 +129,19 @@ def stride(cautious: Bool[Any, " N"], uniform: Float[Any, " N"]) -> Float[Any, "
 
 class TrajectoryNoise(NamedTuple):
     momentum: Float[Any, "N D"]
-    uniform: Float[Any, "4 N"]
+    uniform: Float[Any, "N 4"]
 
     @classmethod
-    def draw(cls, rng: np.random.Generator, size: int, dimension: int) -> "TrajectoryNoise":
-        return cls(rng.standard_normal((size, dimension)), rng.random((4, size)))
+    def draw(cls, rng: np.random.Generator, shape: tuple[int, ...], dimension: int) -> "TrajectoryNoise":
+        """`shape` ends in N, after any axes of steps."""
+        return cls(rng.standard_normal((*shape, dimension)), rng.random((*shape, 4)))
 
 
 def hamiltonian(
     noise: TrajectoryNoise, evaluate: Evaluate, fit: Fit, start: Points, angle: Any, count: Any
 ) -> Outcome:
     """A trajectory from a fresh momentum, and its test."""
-    choice, caution, spread, test = noise.uniform
+    choice, caution, spread, test = noise.uniform.T
     labels, cautious = labels_of(fit, start.positions, choice), caution < _CAUTIOUS_SHARE
     first = locate(fit, labels, start)
     flight = trajectory(evaluate, fit, labels, first, noise.momentum, angle * stride(cautious, spread), count)
@@ -150,13 +152,20 @@ def hamiltonian(
     probability, blocked = _probability(-flight.error), flight.blocked
     path = first.white, flight.site.white
     return Outcome(
-        select(accepted, end, start), accepted, probability, cautious, flight.diverged, blocked, path
+        select(accepted, end, start),
+        accepted,
+        probability,
+        cautious,
+        flight.diverged,
+        blocked,
+        path,
+        flight.fatal,
     )
 
 
 class RotationNoise(NamedTuple):
     normal: Float[Any, "N D"]
-    uniform: Float[Any, "4 N"]
+    uniform: Float[Any, "N 4"]
     jumping: Bool[Any, " N"]
     cautious: Bool[Any, " N"]
     stretching: Bool[Any, " N"]
@@ -166,18 +175,18 @@ class RotationNoise(NamedTuple):
 
     @classmethod
     def draw(
-        cls, rng: np.random.Generator, jumping: Bool[np.ndarray, " N"], dimension: int, freedom: float
+        cls, rng: np.random.Generator, jumping: Bool[np.ndarray, "*steps N"], dimension: int, freedom: float
     ) -> "RotationNoise":
-        size = len(jumping)
-        caution = rng.random(size) / _CAUTIOUS_SHARE
+        shape = jumping.shape
+        caution = rng.random(shape) / _CAUTIOUS_SHARE
         freedoms = np.where(caution < 1, min(freedom, _HEAVY_TAILS), freedom)
         return cls(
-            rng.standard_normal((size, dimension)),
-            rng.random((4, size)),
+            rng.standard_normal((*shape, dimension)),
+            rng.random((*shape, 4)),
             jumping,
             caution < 1,
             caution < 0.5,
-            rng.normal(0, 1.5 / math.sqrt(dimension), size),
+            rng.normal(0, 1.5 / math.sqrt(dimension), shape),
             freedoms,
             rng.chisquare(freedoms + dimension * ~jumping),
         )
@@ -186,7 +195,8 @@ class RotationNoise(NamedTuple):
 def crank_nicolson(noise: RotationNoise, evaluate: Evaluate, fit: Fit, start: Points, angle: Any) -> Outcome:
     """A rotation that keeps the fitted Student t. A jump is a fresh draw from any component."""
     xp, (size, dimension) = namespace(noise), start.positions.shape
-    normal, (choice, target, spread, test), jumping, cautious, stretching, log_scale, freedoms, _ = noise
+    normal, uniform, jumping, cautious, stretching, log_scale, freedoms, chi_square = noise
+    choice, target, spread, test = uniform.T
     weights, labels = xp.asarray(fit.weights, normal.dtype), labels_of(fit, start.positions, choice)
     landing = (xp.cumsum(weights)[None, :-1] < target[:, None]).sum(axis=1, dtype=labels.dtype)
     new_labels = xp.where(jumping & ~stretching, landing, labels)
@@ -194,7 +204,7 @@ def crank_nicolson(noise: RotationNoise, evaluate: Evaluate, fit: Fit, start: Po
 
     white = fit.whiten(start.positions, labels)
     # A t is a Gaussian of random variance. A rotation draws it given the position, and a jump afresh.
-    variance = (freedoms + xp.where(jumping, 0, squares(white))) / noise.chi_square
+    variance = (freedoms + xp.where(jumping, 0, squares(white))) / chi_square
     # No t is heavy enough for every tail. Scaling the radius walks back from afar in logarithmic time.
     kept = xp.where(stretching, xp.exp(log_scale), xp.cos(angles))
     fresh = xp.where(stretching, 0, xp.sin(angles) * xp.sqrt(variance))
@@ -203,13 +213,12 @@ def crank_nicolson(noise: RotationNoise, evaluate: Evaluate, fit: Fit, start: Po
 
     def log_weight(points: Points, white: Any, labels: Any) -> Any:
         proposal = xp.log(weights)[labels] - fit.log_stretch(white, labels)
-        proposal += xp.where(stretching, 0, log_student(squares(white), freedoms, dimension))
+        proposal += xp.where(stretching, 0, student_falloff(squares(white), freedoms, dimension))
         return fit.log_share(points.positions, labels) - points.potential - proposal
 
     log_ratio = log_weight(end, moved, new_labels) - log_weight(start, white, labels)
     log_ratio += xp.where(stretching, dimension * log_scale, 0)
-    failed = xp.isinf(end.potential)
+    failed = ~xp.isfinite(end.potential + end.response.sum(axis=1))
     accepted, probability = metropolis(test, xp.where(failed, -xp.inf, log_ratio))
-    return Outcome(
-        select(accepted, end, start), accepted, probability, cautious, xp.zeros(size, bool), failed
-    )
+    points, diverged = select(accepted, end, start), xp.zeros(size, bool)
+    return Outcome(points, accepted, probability, cautious, diverged, failed, fatal=end)

@@ -31,7 +31,7 @@ _WINDOW_SHARE = 4
 _CAUTION, _FEWEST_CAUTIOUS, _MOST_CAUTIOUS = 2, 1 / 32, 1 / 4
 # The length grows as this power of the widest white variance: 1/2 suits a Gaussian, but tails are slower.
 _LENGTHENING = 0.75
-_LM=1
+_LM = 1
 
 
 class Settings(NamedTuple):
