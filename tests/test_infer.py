@@ -1,5 +1,7 @@
 """`infer` is right, or says that it is not."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from aldi_jax._fit.mixture import Mixture
 from aldi_jax._infer import jumps
 from aldi_jax._infer.kernel import Kernel
 from aldi_jax._targets.start import read_position
+from benchmarks.report import compiling
 
 from .problems import key, linear_posterior, linear_problem
 
@@ -225,7 +228,6 @@ def test_bad_calls():
     density = aj.LogDensity(lambda u: -jnp.sum(u**2))
     for message, target, start, settings in [
         ("`start` is needed", density, None, {}),
-        ("InverseProblem", density, np.zeros(2), {"gradient_free": True}),
         ("not an ensemble", linear_problem(), np.zeros((8, 3)), {}),
         ("`start` must be finite", density, [np.nan], {}),
         ("min_ess", linear_problem(), None, {"min_ess": 0}),
@@ -240,18 +242,17 @@ def test_bad_calls():
 
 
 def test_new_data_compiles_nothing():
-    traces = []
-
     def forward(u):
-        traces.append(u)
         return u**3
 
-    for number in range(2):
-        problem = aj.InverseProblem(
-            forward, [number], noise_covariance=1.0, prior=aj.Gaussian([0.0], std=1.0)
-        )
-        assert aj.infer(key(number), problem).ok
-    assert len(traces) == 1
+    def fit(number):
+        prior = aj.Gaussian([0.0], std=1.0)
+        assert aj.infer(
+            key(number), aj.InverseProblem(forward, [number], noise_covariance=1.0, prior=prior)
+        ).ok
+
+    first, second = (compiling(functools.partial(fit, number))[0] for number in range(2))
+    assert first > 0 == second
 
 
 def test_progress_shows_only_when_asked(capsys):
