@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 
 import aldi_jax as aj
 from aldi_jax._evaluation import call, snapshot
@@ -217,15 +218,19 @@ def square(x):
     return -jnp.sum(x**2) / 2
 
 
+def gauge(noise):
+    return aj.LogDensity(Partial(lambda data, u: square((5e3 + u - data) / noise), np.full(2, 5e3)))
+
+
 @pytest.mark.parametrize(
     ("target", "positions", "cause"),
     [
         (aj.LogDensity(lambda u: square(u) - 3e7), WHITE, "moves in steps"),
         (aj.LogDensity(lambda u: square(u - 1e7)), WHITE + 1e7, "is rounded to"),
-        (aj.LogDensity(lambda u: square((u + 5e3 - 5e3) / 1e-3)), 1e-3 * WHITE, "inside the model"),
+        (gauge(1e-3), 1e-3 * WHITE, "inside the model"),
         (aj.LogLikelihood(square, prior=aj.Uniform(np.full(2, -1e7), 1e7)), 1e-7 * WHITE, "is rounded to"),
         (aj.LogDensity(lambda u: square(u) - 3e4), WHITE, None),
-        (aj.LogDensity(lambda u: square((u + 5e3 - 5e3) / 0.1)), 0.1 * WHITE, None),
+        (gauge(0.1), 0.1 * WHITE, None),
         (aj.LogDensity(lambda u: square(u / 1e-12)), 1e-12 * WHITE, None),
         (aj.LogDensity(square), 1e4 * WHITE, None),
     ],

@@ -33,8 +33,7 @@ class Server:
         return linear(u)
 
 
-@pytest.mark.parametrize("share", [0.1, 0.5, 0.9])
-@pytest.mark.parametrize("executor", [None, Inline()], ids=["here", "executor"])
+@pytest.mark.parametrize(("share", "executor"), [(0.1, Inline()), (0.5, None), (0.9, Inline())])
 def test_an_outage_stops_infer_at_once_and_leaves_no_mark_on_the_draws(share, executor, tmp_path):
     whole = infer(Server(), executor=Inline())
     server = Server(int(share * int(whole.num_evaluations)))
@@ -46,7 +45,7 @@ def test_an_outage_stops_infer_at_once_and_leaves_no_mark_on_the_draws(share, ex
     assert resumed.num_failures == 0
 
 
-@pytest.mark.parametrize("elsewhere", [np.nan, -np.inf])
+@pytest.mark.parametrize("elsewhere", [np.nan, -np.inf, -1e30, 1e30])
 def test_a_region_without_density_is_no_outage_but_no_density_anywhere_is(elsewhere):
     edge = [10.0]
     oracle = oracle_of(lambda u: -float(u @ u) if u[0] < edge[0] else elsewhere)

@@ -55,7 +55,9 @@ def sample(
     require_room(num_draws, arrays_of(plan.draw_shape()))
     num_steps = as_steps(num_steps, "num_steps", 1)
     result, state = _sample(plan, key_data, positions, int(num_warmup), num_steps, int(thin))
-    if not is_traced(state) and all(leaf.is_fully_addressable for leaf in jax.tree.leaves(state.particles)):
+    if not is_traced(state) and all(
+        getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(state.particles)
+    ):
         state = jax.tree.map(lambda leaf: leaf[None], fetch(state._replace(memory=None)))
         if not sampler._metropolised and (fault := checks.gradient_fault(plan, state)):
             warn(fault)

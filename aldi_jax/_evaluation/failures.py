@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._algebra.arrays import namespace
@@ -10,6 +11,8 @@ from .._targets.model import Model
 
 # A misfit this many times the others' is a fill value or an overshoot. No size is wrong in itself.
 OUTLIER_RATIO = 1e6
+# Not even float64 can resolve a log density this high.
+_HIGHEST_DENSITY = 1e15
 
 
 def typical(misfit: Float[Array, " N"], floor: int) -> Float[Array, ""]:
@@ -20,6 +23,14 @@ def typical(misfit: Float[Array, " N"], floor: int) -> Float[Array, ""]:
 def jumped(misfit: Float[Any, " group"], previous: Float[Any, " group"], usual: Any) -> Bool[Any, " group"]:
     """Judged against the last good step, so that it holds even when every run fails at once."""
     return ~(abs(misfit - previous) / OUTLIER_RATIO <= abs(previous) + usual)
+
+
+def too_good(potential: Float[np.ndarray, " N"], earlier: float) -> Bool[np.ndarray, " N"]:
+    """A fill value given as a log density, which with no run nearby to judge by would pass for a peak."""
+    high = potential < -_HIGHEST_DENSITY
+    if not high.any():
+        return high
+    return high & (-potential / OUTLIER_RATIO > np.nanmin(np.abs(np.append(potential, earlier))))
 
 
 class Verdict(NamedTuple):

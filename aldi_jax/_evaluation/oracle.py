@@ -1,5 +1,6 @@
 """How `infer` runs the model: in rounds, counted, within a budget, and watched."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +17,12 @@ from .version import version_of
 from .watch import Watch
 from .workers import Source, Workers
 
-# So many unusable runs in a row call for one at a position that worked. A false alarm quadruples it.
+# So many hopeless runs in a row call for one at a position that worked. A false alarm quadruples it.
 _SUSPECT_DROUGHT = 32
 # A check for randomness rides in a round with room to spare. After this many full rounds it takes its own.
 _PATIENT_ROUNDS = 8
+# To watch a pure model only renews the positions that a resume probes, so few of its rounds need it.
+_WATCHED_EVERY = 16
 
 
 class BudgetSpent(Exception):
@@ -80,7 +83,7 @@ class Oracle:
         self.evaluations = self.failures = self.rounds = 0
         self.checks = 0  # further calls of the model, which depend on the run's history
         self.streak = 0  # failed runs in a row
-        self.drought, self.suspect_drought = 0, _SUSPECT_DROUGHT  # and runs in a row with no finite density
+        self.drought, self.suspect_drought = 0, _SUSPECT_DROUGHT  # and runs in a row with next to no density
         self.repeated = 0  # positions that have run twice, to see if they give one value
         self.watch = Watch(model)
         self._width = (model.width if model.least_squares else 0) if gradient_free else model.dimension
@@ -115,12 +118,12 @@ class Oracle:
         if again is not None:
             positions = np.concatenate([positions, again.positions])
             near = None if near is None else np.concatenate([near, again.potential])
-        length = len(positions) if self.pure or self.batch_size is None else self.batch_size
-        rounds = [
-            self._round(positions[rows], None if near is None else near[rows])
-            for rows in (slice(first, first + length) for first in range(0, len(positions), max(1, length)))
-        ]
-        values = rounds[0] if len(rounds) == 1 else np.concatenate([np.empty((0, 1 + self._width)), *rounds])
+        if count and (self.pure or self.batch_size is None):
+            values = self._round(positions, near)
+        else:
+            values, length = np.empty((len(positions), 1 + self._width)), self.batch_size or 1
+            for rows in (slice(first, first + length) for first in range(0, len(positions), length)):
+                values[rows] = self._round(positions[rows], None if near is None else near[rows])
         if again is not None:
             self.repeated += len(again.potential)
             if not self.pure:
@@ -183,7 +186,7 @@ class Oracle:
     ) -> Float[np.ndarray, "M width"]:
         rounded = positions.astype(self.model.dtype, copy=False)
         ran, errors = np.arange(len(positions)), {}
-        if np.isfinite(rounded.sum()):
+        if math.isfinite(rounded.sum()):
             values, errors = self._evaluate(rounded)
         else:
             # The model never sees a position that has overflowed.
@@ -194,15 +197,23 @@ class Oracle:
         self.evaluations += len(ran)
         self.rounds += -(-len(ran) // (self.batch_size or max(1, len(ran))))
 
-        outlier = None if near is None else failures.jumped(values[:, 0], near, values.shape[1])
+        if near is None:
+            outlier = failures.too_good(values[:, 0], self.watch.best)
+        else:
+            outlier = failures.jumped(values[:, 0], near, values.shape[1])
+        # A compiled round can take less time than judging it.
+        routine = self.pure and self.watch.is_settled and self.rounds % _WATCHED_EVERY
+        if routine and math.isfinite(values.sum()) and not outlier.any():
+            return values
         verdict = failures.judge(self.model, values[:, 0], values[:, 1:], outlier)
         if verdict.unusable.any():
             self.failures += int(verdict.failed.sum())
             self.watch.see_failures(positions, values[:, 0], verdict, {ran[i]: e for i, e in errors.items()})
             values[verdict.unusable], values[verdict.unusable, 0] = 0, np.inf
-        self.watch.see(positions, values[:, 0])
-        if not self.pure:
-            self._look_for_outage(verdict.failed[ran], verdict.unusable[ran], errors)
+        if not routine:
+            hopeless = self.watch.see(positions, values[:, 0])
+            if not self.pure:
+                self._look_for_outage(verdict.failed[ran], hopeless[ran], errors)
         return values
 
     def _evaluate(
@@ -223,11 +234,11 @@ class Oracle:
     def _look_for_outage(
         self,
         failed: Bool[np.ndarray, " M"],
-        unusable: Bool[np.ndarray, " M"],
+        hopeless: Bool[np.ndarray, " M"],
         errors: dict[int, BaseException],
     ) -> None:
-        """A model that catches its own exceptions shows an outage as zero density everywhere."""
-        self.streak, self.drought = _extended(self.streak, failed), _extended(self.drought, unusable)
+        """A model that catches its own exceptions shows an outage as zero density, or a fill value."""
+        self.streak, self.drought = _extended(self.streak, failed), _extended(self.drought, hopeless)
         earlier = self._streak_error if self.streak > len(failed) else None
         self._streak_error = earlier or next(
             (e for i, e in errors.items() if i >= len(failed) - self.streak), None

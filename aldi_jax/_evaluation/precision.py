@@ -92,7 +92,7 @@ def _coarse_parameter(model: Model, positions: Float[np.ndarray, "N D"]) -> str:
 def _rounding_inside(model: Model, positions: Float[np.ndarray, "N D"]) -> str:
     """Compares Φ in both precisions, for an offset or wide bounds that only the model knows of."""
     version = version_of(model)
-    if model.function is None or not version or version.calls_back:
+    if not version.widens:
         return ""
     arrays = jax.tree.leaves(eqx.filter(model, _is_real))
     largest = max([version.largest, *(largest_float32(cast(array, np.float32)) for array in arrays)])

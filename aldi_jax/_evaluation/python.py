@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 import os
 import pickle
 import threading
@@ -19,6 +20,7 @@ from .._errors import warn
 
 # A wrapped program may end its failure with `sys.exit`.
 RUN_ERRORS = (Exception, SystemExit)
+_turns = threading.RLock()
 
 
 class Halt(Exception):
@@ -69,12 +71,12 @@ class Caller:
     def each(self, count: int, position: Callable[[int], PyTree]) -> list[Any]:
         """For each `position(i)`, which must be made anew, a copy of the output or else the exception."""
         runs = self._round(map(position, range(count)))
-        if self._task.lock is None and self._raced(runs, position):
+        if not self._task.in_turn and self._raced(runs, position):
             warn(
                 "The model returns the same array from several threads, which overwrite each other's outputs "
                 "in that buffer. Its runs now take turns. To run them side by side, return a new array."
             )
-            self._task = self._task._replace(lock=threading.Lock())
+            self._task = dataclasses.replace(self._task, in_turn=True)
             runs = self._round(map(position, range(count)))
         return [run.output if isinstance(run, _Run) else run for run in runs]
 
@@ -130,17 +132,18 @@ class _Run(NamedTuple):
     thread: int = 0
 
 
-class _Task(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Task:
     """What a worker runs."""
 
     function: Callable[[Any], Any]
     home: int  # the caller's process
-    lock: Any = None
+    in_turn: bool = False
 
     def __call__(self, position: PyTree) -> _Run:
         at_home = os.getpid() == self.home
         try:
-            with self.lock or contextlib.nullcontext():
+            with _turns if self.in_turn else contextlib.nullcontext():
                 original = self.function(position)
                 output = original.copy() if type(original) is np.ndarray else _copied(original)
         except Exception as error:

@@ -77,6 +77,7 @@ def take(
         found.largest,
         holds_lapack(program.jaxpr),
     )
+    version.widens = model.function is not None and not found.calls_back and not found.draws
     version.constant = model.function is not None and _is_constant(program)
     return Snapshot(_with_version(model, version), frozen)
 

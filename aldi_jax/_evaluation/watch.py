@@ -4,12 +4,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._errors import warn
 from .._targets.model import Model
 from . import probes
-from .failures import Verdict
+from .failures import Verdict, jumped
 from .workers import describe
 
 # A likelihood may be flat on purpose. One this low everywhere is the value of a run that failed.
@@ -35,6 +35,15 @@ class Watch:
     def has_known(self) -> bool:
         return len(self._latest.potential) > 0
 
+    @property
+    def is_settled(self) -> bool:
+        return self.varies and self.has_known
+
+    @property
+    def best(self) -> float:
+        """The lowest Φ of the latest round that had a few usable runs."""
+        return float(self._latest.potential.min(initial=np.inf))
+
     def known(self, count: int) -> probes.Known:
         """Some recent positions where the model worked."""
         return probes.choose(*self._known(), count) if self.has_known else self._latest
@@ -54,10 +63,16 @@ class Watch:
                 fact = np.asarray(arrays[f"watch.{name}"])
                 setattr(self, name, fact if fact.ndim else fact.item())
 
-    def see(self, positions: Float[np.ndarray, "M D"], potential: Float[np.ndarray, " M"]) -> None:
-        finite = np.isfinite(potential)
-        if finite.sum() >= (probes.COUNT if self.has_known else 1):
-            self.remember(positions, potential)
+    def see(
+        self, positions: Float[np.ndarray, "M D"], potential: Float[np.ndarray, " M"]
+    ) -> Bool[np.ndarray, " M"]:
+        """Which positions are hopeless: without density, or with as little as a fill value gives."""
+        finite, best = np.isfinite(potential), self.best
+        hopeless = (
+            jumped(potential, best, self._model.width) & (potential > best) if self.has_known else ~finite
+        )
+        if len(potential) - hopeless.sum() >= (probes.COUNT if self.has_known else 1):
+            self.remember(positions[~hopeless], potential[~hopeless])
         if not self.varies and finite.any():
             assert self._model.prior is not None
             potential = potential[finite]
@@ -65,6 +80,7 @@ class Watch:
             self.flat_value = float(misfit[0]) if np.isnan(self.flat_value) else self.flat_value
             rounding = 64 * np.finfo(self._model.dtype).eps * (np.abs(potential) + self._model.dimension)
             self.varies = bool((np.abs(misfit - self.flat_value) > rounding).any())
+        return hopeless
 
     def see_failures(
         self,
