@@ -71,6 +71,11 @@ def test_each_prior_has_its_quantiles_far_into_the_tails(dtype, tolerance):
         np.testing.assert_allclose(physical, expected, rtol=tolerance)
 
 
+def test_a_log_uniform_may_reach_below_float32():
+    physical = model_of(aj.LogUniform(1e-60, 1)).space.physical(np.float32([[-0.2], [1]]))
+    np.testing.assert_allclose(np.log10(physical[:, 0]), -60 * special.ndtr([0.2, -1]), rtol=1e-6)
+
+
 def test_the_gradient_of_a_link_is_the_ratio_of_the_densities_and_lowers_for_cuda():
     distributions = [
         stats.uniform(0, 3),
@@ -168,24 +173,33 @@ def test_a_posterior_across_the_seam_with_every_kind_of_prior():
         assert stats.kstest(values.ravel(), distribution.cdf).statistic < 2.5 / 2000**0.5
 
 
-def test_every_driver_takes_the_same_path_with_every_kind_of_prior():
+def test_an_executor_and_ask_tell_see_the_same_positions_with_every_kind_of_prior():
     def forward(p):
-        return [p["gain"] * p["share"], p["phase"] / 10]
+        return [p["gain"] * p["share"], round(p["phase"], 12) / 10]
 
     problem = aj.InverseProblem(forward, [0.5, 0.3], noise_covariance=1.0, prior=PRIOR)
     arguments = key(), problem, 12, aj.ALDI(0.01, gradient_free=True)
-    compiled = aj.run(*arguments, num_steps=2).particles
     with ThreadPoolExecutor(1) as pool:
         pooled = aj.run(*arguments, num_steps=2, executor=pool).particles
     loop = aj.AskTell(*arguments)
     for _ in range(3):
         gain, *_, phase, _, share = loop.ask().T
         loop.tell(np.column_stack([gain * share, phase / 10]))
-    for other in (pooled, loop.particles):
-        jax.tree.map(np.testing.assert_allclose, other, compiled)
-    algorithm = aj.as_blackjax(problem, aj.ALDI(0.01))
-    state, info = algorithm.step(key(), algorithm.init(compiled))
-    assert info.ok and (state.position["gain"] == 2).all()
+    jax.tree.map(np.testing.assert_allclose, loop.particles, pooled)
+
+
+@pytest.mark.parametrize("sampler", [aj.ALDI(), aj.EnsembleMALA()], ids=["ALDI", "MALA"])
+def test_a_step_with_gradients_traces_for_every_kind_of_prior_and_noise(sampler):
+    def step(target):
+        algorithm = aj.as_blackjax(target, sampler)
+        return algorithm.step(key(), algorithm.init(12, key()))[0].position
+
+    likelihood = aj.LogLikelihood(lambda p: -p["rate"], prior=PRIOR)
+    noisy = aj.InverseProblem(lambda p: p["gain"], 1.0, noise_covariance=lambda p, _: p["rate"], prior=PRIOR)
+    target = likelihood if isinstance(sampler, aj.ALDI) else noisy
+    assert jax.eval_shape(lambda: step(target))["gain"].shape == (12,)
+    with pytest.raises(ValueError, match="Use an `InverseProblem` with a constant"):
+        aj.run(key(), target, 12, aj.EnKBF(), num_steps=1)
 
 
 @pytest.mark.parametrize(

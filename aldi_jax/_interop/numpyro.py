@@ -20,9 +20,13 @@ from .._targets.targets import Target
 from .numpyro_sites import Survey, library, require_proper, settle, survey
 from .program import Program, Values, program_target
 
+# The radius of a circular site is that of this many standard normals. With two, a narrow peak is a wedge whose
+# tip costs five times the gradients; with many, a wide one is a thin ring.
+_DEGREES = 6
+
 
 class _NumPyroProgram(Program):
-    """A circular site is the angle of two standard normal coordinates, so it has no seam."""
+    """A circular site is the angle of a point in the plane, so it has no seam."""
 
     model: Callable[..., Any]
     args: tuple[Any, ...]
@@ -32,8 +36,7 @@ class _NumPyroProgram(Program):
     def __call__(self, unconstrained: Values) -> Float[Array, ""]:
         model, rest = self._with_angles(unconstrained)
         log_density = -library().infer.util.potential_energy(model, self.args, self.kwargs, rest)
-        # The 2π of the pair's normal density cancels that of its uniform angle.
-        return log_density - sum(jnp.sum(unconstrained[name] ** 2) / 2 for name in self.sites.circular)
+        return log_density + sum(_log_radial(unconstrained[name]).sum() for name in self.sites.circular)
 
     def constrain(self, unconstrained: Values) -> Values:
         model, rest = self._with_angles(unconstrained)
@@ -56,7 +59,8 @@ class _NumPyroProgram(Program):
         if not angles:
             return values
         first, layout = constrained[angles[0]], Layout.of([constrained[name] for name in angles], leading)
-        lengths = radii((*first.shape[:leading][-1:], layout.size)).astype(first.dtype)
+        lengths = radii((*first.shape[:leading][-1:], layout.size))
+        lengths = np.sqrt(lengths**2 + _DEGREES - 2).astype(first.dtype)
         for name, length in zip(angles, layout.unflatten(lengths), strict=True):
             values[name] = values[name] * spread_over(np.asarray(length)[..., None], values[name])
         return values
@@ -71,8 +75,8 @@ class _NumPyroProgram(Program):
         for i, (name, site) in enumerate(free.items()):
             value = site["value"]
             if name in sites.circular:
-                length = jax.random.rayleigh(jax.random.fold_in(key, i), 1.0, value.shape, value.dtype)
-                unconstrained[name] = length[..., None] * _on_circle(value)
+                normals = jax.random.normal(jax.random.fold_in(key, i), (*value.shape, _DEGREES), value.dtype)
+                unconstrained[name] = jnp.linalg.norm(normals, axis=-1, keepdims=True) * _on_circle(value)
             else:
                 unconstrained[name] = library().distributions.biject_to(site["fn"].support).inv(value)
         return {name: site["value"] for name, site in free.items()}, unconstrained, sites
@@ -85,6 +89,12 @@ class _NumPyroProgram(Program):
         pairs = {name: rest.pop(name) for name in self.sites.circular}
         angles = {name: _angle(pair) for name, pair in pairs.items()}
         return library().handlers.substitute(self.settled(), angles), rest
+
+
+def _log_radial(pair: Float[Array, "*shape 2"]) -> Float[Array, "*shape"]:
+    """The log density of the radius, over the radius: with that of the angle it gives that of the pair."""
+    half_square = jnp.sum(pair**2, axis=-1) / 2
+    return (_DEGREES / 2 - 1) * jnp.log(half_square) - half_square - math.lgamma(_DEGREES / 2)
 
 
 def _on_circle(angle: Float[Array, "*shape"]) -> Float[Array, "*shape 2"]:

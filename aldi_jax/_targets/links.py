@@ -68,27 +68,33 @@ class Interval(Link):
     lower: Float[Any, " P"]
     upper: Float[Any, " P"]
     logarithmic: Bool[Any, " P"]
+    # The bounds on the scale that is flat. Their logarithms fit in float32 even where they do not.
+    start: Float[Any, " P"]
+    stop: Float[Any, " P"]
+
+    @classmethod
+    def between(cls, lower: Float[Any, " P"], upper: Float[Any, " P"], logarithmic: bool) -> "Interval":
+        xp = namespace(lower, upper)
+        ends = [xp.log(xp.asarray(end, float)) if logarithmic else end for end in (lower, upper)]
+        return cls(lower, upper, np.full(len(lower), logarithmic), ends[0], ends[1])
 
     def constrain(self, hidden: Float[Any, "*batch P"]) -> Float[Any, "*batch P"]:
         xp, own, low = namespace(self, hidden), self.against(hidden), hidden < 0
-        tail = special(self, hidden).ndtr(xp.where(low, hidden, -hidden))
-        bound = xp.where(low, own.lower, own.upper)
-        offset = xp.where(low, tail, -tail) * own.distance(own.lower, own.upper)
-        factor = xp.exp(xp.where(own.logarithmic, offset, 0))
-        return keep_inside(xp.where(own.logarithmic, bound * factor, bound + offset), own.lower, own.upper)
+        gap = (own.stop - own.start) * special(self, hidden).ndtr(xp.where(low, hidden, -hidden))
+        flat = xp.where(low, own.start + gap, own.stop - gap)
+        physical = xp.where(own.logarithmic, xp.exp(xp.where(own.logarithmic, flat, 0)), flat)
+        return keep_inside(physical, own.lower, own.upper)
 
     def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch P"]:
         require_inside(physical, self.lower, self.upper, name)
         xp, own = namespace(self, physical), self.against(physical)
-        below, above = own.distance(own.lower, physical), own.distance(physical, own.upper)
-        tail = xp.maximum(xp.minimum(below, above) / (below + above), float(np.finfo(physical.dtype).tiny))
+        flat = xp.where(own.logarithmic, xp.log(xp.where(own.logarithmic, physical, 1)), physical)
+        below, above = flat - own.start, own.stop - flat
+        # A value just inside can round onto a bound, and is then as near to it as the type resolves.
+        nearer = xp.minimum(below, above)
+        tail = xp.where(nearer == 0, float(np.finfo(physical.dtype).eps), nearer / (below + above))
         depth = special(self, physical).ndtri(tail)
         return xp.where(below < above, depth, -depth)
-
-    def distance(self, start: Any, stop: Any) -> Any:
-        xp = namespace(self, start, stop)
-        logs = [xp.log(xp.where(self.logarithmic, end, 1)) for end in (start, stop)]
-        return xp.where(self.logarithmic, logs[1] - logs[0], stop - start)
 
 
 class Circle(Link):

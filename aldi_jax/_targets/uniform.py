@@ -79,7 +79,7 @@ class Uniform(_Between):
         ends = self._ends(layout, -np.inf)
         if self.periodic:
             return Normal.standard(2 * layout.size), Circle(*ends)
-        return Normal.standard(layout.size), Interval(*ends, np.zeros(layout.size, bool))
+        return Normal.standard(layout.size), Interval.between(*ends, logarithmic=False)
 
     def _identity(self) -> PyTree:
         return "periodic" if self.periodic else "uniform", self
@@ -95,7 +95,7 @@ class LogUniform(_Between):
         self._read_bounds(lower, upper)
 
     def _flatten(self, layout: Layout) -> tuple[Normal, Link]:
-        return Normal.standard(layout.size), Interval(*self._ends(layout, 0), np.ones(layout.size, bool))
+        return Normal.standard(layout.size), Interval.between(*self._ends(layout, 0), logarithmic=True)
 
 
 class Fixed(Elementwise):
