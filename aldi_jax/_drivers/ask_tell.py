@@ -6,11 +6,10 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._errors import SamplingError
-from .._evaluation.python import unmask
+from .._evaluation.told import read_outputs
 from .._results.result import Result
 from .._results.status import Code
 from .._samplers.base import Sampler
-from .._targets.inputs import as_floats
 from .._targets.targets import Target
 from . import checks
 from .exchange import Exchange
@@ -75,7 +74,7 @@ class AskTell:
         if self.done:
             raise RuntimeError("The run is done: it has reached time 1. Take its `result()`.")
         job, starting = self._job, self._exchange.state is None
-        state, draw = self._exchange.attempt(self._read(outputs)[None])
+        state, draw = self._exchange.attempt(read_outputs(job.plan.model, outputs, job.plan.size)[None])
         if state.status.code[0] != Code.OK:
             result = job.result(state)
             raise SamplingError(
@@ -94,17 +93,3 @@ class AskTell:
             raise RuntimeError("There is no result before the first `tell`.")
         checks.warn_if_unresolved(self._job.plan, self._exchange.state)
         return self._job.result(self._exchange.state)
-
-    def _read(self, outputs: Float[ArrayLike, "N K"]) -> Float[np.ndarray, "N K"]:
-        array = as_floats(self._job.plan.model.match_outputs(unmask(outputs)), "outputs")
-        _, size, width = self._exchange.output_shape
-        layout = self._job.plan.model.output
-        assert layout is not None
-        if array.shape != (size, width) and not (
-            layout.is_array and array.shape == (size, *(layout.shapes[0] or ()))
-        ):
-            raise ValueError(
-                f"`outputs` has shape {array.shape}, but expected {size, width}: the layout is (N, K), "
-                "one row for each position from `ask`, with NaN for a run that failed."
-            )
-        return array.reshape(size, width)

@@ -35,7 +35,7 @@ def open_model(
         return opened._replace(workers=Workers(opened.snapshot.model, executor))
     model, position = read_position(target, start)
     if gradient_free and model.function is not None:
-        traced, calls = snapshot.if_traceable(model, _trial_position(model, position))
+        traced, calls = snapshot.if_traceable(model, trial_position(model, position))
         if traced is None:
             opened = _open_plain(target, start, widen=True)
             return opened._replace(workers=Workers(opened.snapshot.model, None), calls=calls)
@@ -59,6 +59,7 @@ def _open_plain(target: Target, start: PyTree | None, widen: bool) -> Opened:
     return Opened(Snapshot(model), None if position is None else np.asarray(position, float))
 
 
-def _trial_position(model: Model, start: Float[np.ndarray, " D"] | None) -> Float[np.ndarray, " D"]:
+def trial_position(model: Model, start: Float[np.ndarray, " D"] | None) -> Float[np.ndarray, " D"]:
+    """Where to try a user's function before the run: the start, or else the centre of the prior."""
     centre = np.zeros(model.dimension) if model.prior is None else model.prior.mean
     return np.asarray(centre if start is None else start, float)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._evaluation.opening import Opened, _trial_position
+from .._evaluation.opening import Opened, trial_position
 from .._evaluation.oracle import Oracle
 from .._storage.checkpoint import Checkpoint, Saved, digest, identify
 from .._targets.inputs import as_choice, as_count, as_key_data, as_positive
@@ -75,4 +75,4 @@ class Setting(NamedTuple):
 
 def observer_of(observe: Callable[[PyTree], PyTree] | None, opened: Opened) -> Observer | None:
     model = opened.snapshot.model
-    return None if observe is None else Observer(observe, model, _trial_position(model, opened.start))
+    return None if observe is None else Observer(observe, model, trial_position(model, opened.start))
