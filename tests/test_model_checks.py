@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from jax.tree_util import Partial
 
@@ -257,3 +258,62 @@ def test_infer_and_run_name_float32(float32):
         assert not aj.infer(key(), target, np.full(2, 1e7), max_evaluations=20_000).ok
     with pytest.warns(aj.SamplingWarning, match="jax_enable_x64"):
         aj.run(key(), target, WHITE + 1e7, aj.Langevin(0.1), num_steps=5)
+
+
+def test_plain_python_that_answers_in_float32_is_judged_by_that():
+    def call(offset):
+        target = aj.LogLikelihood(lambda u: np.float32(-float(u @ u) - offset), prior=PRIOR)
+        return aj.infer(key(), target, gradient_free=True, min_ess=200)
+
+    with pytest.warns(aj.SamplingWarning, match="outputs are float32.*jax_enable_x64"):
+        assert not call(1e8).ok
+    assert call(1e3).ok
+
+
+@pytest.mark.parametrize(
+    ("output", "noise", "warns"),
+    [(0.0, lambda p: p[0], True), (0.0, lambda p: p, False), (-9999.0, lambda p: p, True)],
+    ids=["one variance", "all in the noise", "fill"],
+)
+def test_a_constant_prediction_is_sound_only_if_the_unknowns_are_in_the_noise(output, noise, warns):
+    problem = aj.InverseProblem(
+        lambda p: np.full(2, output),
+        [1.0, 2.0],
+        noise_covariance=lambda p, _: noise(p),
+        prior=aj.Uniform([1, 1], 2),
+    )
+    opened = open_model(problem, None, True, None)
+    oracle = Oracle(opened.snapshot, True, opened.workers, 64, 1000)
+    oracle(WHITE)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        oracle.watch.warn_if_flat()
+        if not output:
+            jax.eval_shape(lambda: aj.sample(key(), problem, 8, aj.Langevin(0.1), num_steps=1).draws)
+    assert len(caught) == warns * (1 if output else 2)
+
+
+def test_a_model_that_swallows_the_error_of_a_trace_is_refused_gradients():
+    def guarded(u):
+        try:
+            return -float(u @ u)
+        except Exception:
+            return -np.inf
+
+    target = aj.LogLikelihood(guarded, prior=PRIOR)
+    for attempt in (aj.infer, lambda *given: aj.run(*given, 8, aj.ALDI(), num_steps=1)):
+        with pytest.raises(TypeError, match="catches every exception.*gradient_free=True"):
+            attempt(key(), target)
+
+
+def test_tell_takes_an_iterator_a_lone_nan_and_numbered_rows():
+    def told(form):
+        loop = ask_tell()
+        rows = loop.ask() @ MATRIX.T
+        rows[3] = np.nan
+        with pytest.warns(aj.SamplingWarning, match="particle 3"):
+            loop.tell(form(rows))
+        return loop.result()
+
+    for form in (iter, lambda rows: [*rows[:3], np.nan, *rows[4:]], lambda rows: pd.DataFrame(rows)[::-1]):
+        assert_identical(told(form), told(np.copy))

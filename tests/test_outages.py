@@ -60,6 +60,25 @@ def test_a_region_without_density_is_no_outage_but_no_density_anywhere_is(elsewh
         oracle(WHITE)
 
 
+@pytest.mark.parametrize("fill", [-np.inf, -1e30])
+def test_ask_tell_sees_an_outage_behind_a_fill_value_and_runs_its_rounds_again(fill, tmp_path):
+    def finish(loop, rounds=1000):
+        while not loop.done and (rounds := rounds - 1):
+            loop.tell(-np.sum(loop.ask() ** 2, axis=1))
+        return loop
+
+    def opened(checkpoint):
+        target = aj.LogLikelihood(None, prior=aj.Uniform([-5, -5], 5))
+        return aj.AskTell.infer(key(), target, min_ess=200, batch_size=100, checkpoint=checkpoint)
+
+    loop = finish(opened(tmp_path), 6)
+    with pytest.raises(aj.SamplingError, match="stopped working"):
+        for _ in range(3):
+            loop.tell(np.full(len(loop.ask()), fill))
+    expected = finish(opened(None)).result().draws
+    np.testing.assert_array_equal(finish(opened(tmp_path)).result().draws, expected)
+
+
 def test_an_outage_behind_a_callback_stops_a_metropolis_sampler():
     server = Server(16 * 6)
 
@@ -112,6 +131,8 @@ def test_what_a_signal_handler_raises_ends_the_run(alarm):
 class Diverged(Exception):
     def __init__(self, cell, residual):
         super().__init__(f"cell {cell} has residual {residual}")
+        # Dask teaches `pickle` to rebuild any exception, but not one that holds a lock.
+        self.guard = threading.Lock()
 
 
 def test_an_exception_that_cannot_travel_is_replaced_by_one_that_can():

@@ -9,7 +9,7 @@ from .._errors import warn
 from .._evaluation import call, callback, failures, probes
 from .._evaluation.precision import unresolved
 from .._evaluation.version import version_of
-from .._evaluation.watch import Watch, bad_gradient_message
+from .._evaluation.watch import Watch, bad_gradient_message, traces_flat
 from .._evaluation.workers import Workers
 from .._results.status import Code
 from .._storage.checkpoint import Checkpoint
@@ -113,7 +113,7 @@ def warn_if_unresolved(plan: Plan, state: State) -> None:
 def warn_if_flat(plan: Plan, state: State) -> None:
     """Unless the trace has shown it already."""
     model, positions = plan.model, state.particles.positions[0]
-    if model.prior is None or (version_of(model).constant and model.output is not None):
+    if model.prior is None or traces_flat(model):
         return
     with np.errstate(all="ignore"):
         if state.status.code[0] == Code.OK and model.prior.whiten(positions).std(axis=0).min() > _WIDE:

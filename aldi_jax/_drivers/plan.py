@@ -15,8 +15,7 @@ from .._errors import warn
 from .._evaluation import snapshot
 from .._evaluation.precision import check_precision
 from .._evaluation.traced import Evaluate, in_jax
-from .._evaluation.version import version_of
-from .._evaluation.watch import warn_of_flatness
+from .._evaluation.watch import traces_flat, warn_of_flatness
 from .._samplers.base import Sampler
 from .._targets.inputs import as_count
 from .._targets.model import Model
@@ -124,7 +123,8 @@ def current(model: Model, sampler: Sampler, observe: Callable[[PyTree], PyTree] 
     """`model` keyed by what its code computes now, with the warnings that a trace alone can give."""
     taken = snapshot.take(model, sampler._needs().gradient, observe, size)
     taken.warn_if_frozen()
-    if version_of(taken.model).constant and model.output is not None:
+    snapshot.require_faithful(taken.model)
+    if traces_flat(taken.model):
         warn_of_flatness()
     return taken.model
 

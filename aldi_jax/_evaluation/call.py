@@ -21,7 +21,7 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-_BLACK_BOX = (
+BLACK_BOX = (
     "For ordinary Python or an external program, use `infer` with `gradient_free=True`; or give an "
     "`InverseProblem` and a gradient-free sampler to `run` with `executor=`, or to `AskTell`."
 )
@@ -110,7 +110,7 @@ def full_precision() -> contextlib.AbstractContextManager[None]:
 
 def _call(model: Model, hidden: Float[Array, " D"]) -> Any:
     if model.function is None:
-        raise ValueError("`forward` is None, which suits only `AskTell`. Give the problem a forward model.")
+        raise ValueError("`forward` or `fn` is None, which suits only `AskTell`. Give the target a model.")
     try:
         with full_precision():
             return model.function(model.argument(hidden))
@@ -120,7 +120,7 @@ def _call(model: Model, hidden: Float[Array, " D"]) -> Any:
         if is_untraceable(error):
             raise TypeError(
                 f"JAX cannot trace the model ({type(error).__name__}). Write it with `jax.numpy`. "
-                + _BLACK_BOX
+                + BLACK_BOX
             ) from error
         if isinstance(error, TypeError | ValueError | IndexError):
             kind = TypeError if isinstance(error, TypeError) and "shape" not in str(error) else ValueError

@@ -42,6 +42,7 @@ def open_model(
     else:
         traced = snapshot.take(model, gradient=not gradient_free)
         traced.warn_if_frozen()
+        snapshot.require_faithful(traced.model)
     check_precision(model)
     return Opened(traced, None if position is None else np.asarray(position, float))
 

@@ -10,7 +10,7 @@ from .._errors import SamplingError
 from .._targets.model import Model
 from . import callback, failures, probes
 from .batches import Batches
-from .precision import unresolved
+from .precision import unresolved, unresolved_outputs
 from .probes import Outage
 from .snapshot import Snapshot
 from .version import version_of
@@ -145,7 +145,7 @@ class Oracle:
         """On a resume; raises `probes.Edited`. An older checkpoint has only its `stored` points to go by."""
         if not self.watch.has_known and stored is not None:
             self.watch.remember(stored.positions, stored.potential)
-        if self.workers is None or self.workers.on_demand:
+        if self.workers is None or isinstance(self.workers, Workers):
             probes.require_unchanged(self.probe, self.watch.known(probes.COUNT), self.model.dtype, self.pure)
 
     def doubts(self, last: Points, spread_out: bool) -> list[str]:
@@ -154,6 +154,7 @@ class Oracle:
         found = (
             self.watch.gradient_doubt(last.potential),
             unresolved(self.model, last.positions, last.potential, spread_out),
+            self.watch.gives_float32 and unresolved_outputs(self.model, last.potential),
         )
         return [doubt for doubt in found if doubt]
 
@@ -187,13 +188,13 @@ class Oracle:
         rounded = positions.astype(self.model.dtype, copy=False)
         ran, errors = np.arange(len(positions)), {}
         if math.isfinite(rounded.sum()):
-            values, errors = self._evaluate(rounded)
+            values, errors = self._evaluate(rounded, watched=True)
         else:
             # The model never sees a position that has overflowed.
             ran = np.flatnonzero(np.isfinite(rounded).all(axis=1))
             values = np.full((len(positions), 1 + self._width), np.nan)
             if len(ran):
-                values[ran], errors = self._evaluate(rounded[ran])
+                values[ran], errors = self._evaluate(rounded[ran], watched=True)
         self.evaluations += len(ran)
         self.rounds += -(-len(ran) // (self.batch_size or max(1, len(ran))))
 
@@ -217,7 +218,7 @@ class Oracle:
         return values
 
     def _evaluate(
-        self, positions: Float[np.ndarray, "M D"]
+        self, positions: Float[np.ndarray, "M D"], watched: bool = False
     ) -> tuple[Float[np.ndarray, "M width"], dict[int, BaseException]]:
         if self.workers is None:
             assert self._batches is not None
@@ -227,6 +228,8 @@ class Oracle:
         spare = self.workers.spare_calls
         outputs = self.workers.run(self.model.space.physical(positions))
         self.checks += self.workers.spare_calls - spare
+        if watched:
+            self.watch.see_outputs(outputs)
         potential, residuals = self.model.score(positions, outputs)
         columns = [potential] if residuals is None else [potential, residuals]
         return np.column_stack(columns).astype(float, copy=False), self.workers.errors
@@ -243,8 +246,7 @@ class Oracle:
         self._streak_error = earlier or next(
             (e for i, e in errors.items() if i >= len(failed) - self.streak), None
         )
-        on_demand = self.workers is None or self.workers.on_demand
-        if self.drought < self.suspect_drought or not on_demand or not self.watch.has_known:
+        if self.drought < self.suspect_drought or not self.watch.has_known:
             return
         # One run settles most alarms. A model that fails now and then gets a few more chances.
         for count in (1, 3):

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import warnings
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,6 +14,7 @@ from jaxtyping import Float
 from .._algebra.arrays import cast, is_traced
 from .._errors import warn
 from .._targets.model import Model
+from .._targets.priors import Normal
 from . import call
 from .fingerprint import largest_float32
 from .version import version_of
@@ -32,16 +34,9 @@ _USE_X64 = 'Set `jax.config.update("jax_enable_x64", True)` and use float64 arra
 def check_precision(model: Model) -> None:
     """Warns where rounding is a sizeable part of a standard deviation."""
     for name, normal in (("noise", model.data), ("prior", model.prior)):
-        if normal is None or is_traced(normal):
-            continue
-        std = np.broadcast_to(normal.covariance.std, normal.mean.shape)
-        rounding = float(jnp.finfo(model.dtype).eps) * np.abs(normal.mean)
-        for i in np.flatnonzero(rounding > _SIZEABLE * std)[:1]:
+        if normal is not None and not is_traced(normal) and (cause := _coarse_entry(normal, model.dtype)):
             remedy = f"{_USE_X64}, or subtract" if model.dtype == np.float32 else "Subtract"
-            warn(
-                f"{np.dtype(model.dtype)} cannot resolve the {name}: entry {i} has size {normal.mean[i]:g} "
-                f"and standard deviation {std[i]:g}. {remedy} an offset."
-            )
+            warn(f"{np.dtype(model.dtype)} cannot resolve the {name}: {cause}. {remedy} an offset.")
 
 
 def unresolved(
@@ -58,15 +53,38 @@ def unresolved(
         return ""
     positions, cause = np.asarray(positions, float), ""
     if potential is not None:
-        spacing = float(np.spacing(np.float32(min(np.abs(potential).min(), 1e38))))
-        if _matters(spacing, potential):
-            cause = (
-                f"the log density is about {-np.min(potential):.3g}, where it moves in steps of {spacing:g}"
-            )
+        cause = _coarse_density(potential)
     if spread_out and len(positions) > 1:
         cause = cause or _coarse_parameter(model, positions)
     cause = cause or _rounding_inside(model, positions)
     return cause and f"float32 cannot resolve this posterior: {cause}. {_USE_X64}, or subtract the offset."
+
+
+def unresolved_outputs(model: Model, potential: Float[np.ndarray, " N"]) -> str:
+    """Likewise for plain Python that is given float64, and answers in float32."""
+    if model.dtype == np.float32 or not len(potential):
+        return ""
+    cause = _coarse_density(potential) if model.output is None else ""
+    if model.data is not None:
+        cause = _coarse_entry(model.data, np.float32)
+    return cause and (
+        f"The model's outputs are float32, which cannot resolve this posterior: {cause}. Compute them in "
+        "float64 (for JAX, set `jax_enable_x64`), or subtract the offset."
+    )
+
+
+def _coarse_density(potential: Float[np.ndarray, " N"]) -> str:
+    spacing = float(np.spacing(np.float32(min(np.abs(potential).min(), 1e38))))
+    if not _matters(spacing, potential):
+        return ""
+    return f"the log density is about {-np.min(potential):.3g}, where it moves in steps of {spacing:g}"
+
+
+def _coarse_entry(normal: Normal, dtype: Any) -> str:
+    std = np.broadcast_to(normal.covariance.std, normal.mean.shape)
+    for i in np.flatnonzero(float(jnp.finfo(dtype).eps) * np.abs(normal.mean) > _SIZEABLE * std)[:1]:
+        return f"entry {i} has size {normal.mean[i]:g} and standard deviation {std[i]:g}"
+    return ""
 
 
 def _matters(error: float, potential: Float[np.ndarray, " N"]) -> bool:

@@ -90,6 +90,6 @@ def require_unchanged(evaluate: Callable[[np.ndarray], Values], known: Known, dt
     )
     if change > _NOISE_MARGIN * noise:
         raise Edited(
-            f"is from another model: at a stored position the log density has changed by {change:.3g}. "
-            "Has its code, or data that it reads, been edited?"
+            f"is from another model: at a stored position the log density has changed by {change:.3g}, "
+            "as when its code, or data that it reads, have been edited"
         )

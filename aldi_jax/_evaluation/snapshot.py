@@ -19,6 +19,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 from jaxtyping import Array, Float, PyTree
 
+from .._algebra.arrays import is_traced
 from .._errors import warn
 from .._targets.model import Model
 from . import call
@@ -26,6 +27,7 @@ from .fingerprint import Fingerprint
 from .lapack import holds_lapack
 from .python import RUN_ERRORS, from_signal
 from .version import Version, version_of
+from .workers import Workers
 
 _repeatable: collections.deque[str] = collections.deque(maxlen=256)
 
@@ -72,11 +74,8 @@ def take(
                 _repeatable.append(digest := latest[0])
                 break
     version = Version(digest + (secrets.token_hex(8) if found.holds_tracers else ""))
-    version.calls_back, version.largest, version.factorises = (
-        found.calls_back,
-        found.largest,
-        holds_lapack(program.jaxpr),
-    )
+    version.calls_back, version.largest = found.calls_back, found.largest
+    version.factorises = holds_lapack(program.jaxpr)
     version.widens = model.function is not None and not found.calls_back and not found.draws
     version.constant = model.function is not None and _is_constant(program)
     return Snapshot(_with_version(model, version), frozen)
@@ -103,6 +102,21 @@ def if_traceable(model: Model, position: Float[np.ndarray, " D"]) -> tuple[Snaps
         if not snapshot.frozen and not version_of(snapshot.model).constant:
             return snapshot._replace(model=dataclasses.replace(snapshot.model, function=model.function)), 0
     return None, len(calls)
+
+
+def require_faithful(model: Model) -> None:
+    """Refuses a model whose trace is a constant though the model is not: it has caught the trace's error."""
+    if not version_of(model).constant or is_traced(model):
+        return
+    assert model.function is not None
+    centre = np.zeros(model.dimension) if model.prior is None else np.asarray(model.prior.mean)
+    rows = model.space.physical((centre + np.array([[0.1], [0.7]])).astype(model.dtype))
+    outputs = Workers(model, None).run(np.array(rows))
+    if np.isfinite(outputs).all() and (outputs[0] != outputs[1]).any():
+        raise TypeError(
+            "JAX cannot trace the model: it answers a trace with a constant, as when it catches every "
+            f"exception. Write it with `jax.numpy`. {call.BLACK_BOX}"
+        )
 
 
 def _with_version(model: Model, version: str) -> Model:

@@ -4,11 +4,15 @@ A step of `infer` may take several rounds, and is a pure function of their outpu
 each, and is given the rounds told so far.
 """
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .._targets.inputs import as_floats
 from .._targets.model import Model
+from .._targets.names import is_labelled
 from . import failures
 from .python import unmask
 from .workers import Source
@@ -40,6 +44,10 @@ class Told(Source):
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         self.positions, self.outputs = (arrays.get(name, now) for name, now in self.snapshot().items())
 
+    def forget_all(self) -> None:
+        self.used = len(self.positions)
+        self.forget_used()
+
     def forget_used(self) -> None:
         self.positions, self.outputs, self.used = self.positions[self.used :], self.outputs[self.used :], 0
 
@@ -68,10 +76,18 @@ def is_unusable(model: Model, outputs: Float[np.ndarray, "N K"]) -> bool:
     return bool(np.all(failures.stands_out(potential, model.width, distinct=True)))
 
 
+def _in_order(outputs: Any) -> Any:
+    """An iterator as a list. Rows that pandas numbers 0, 1, 2... go by those numbers, in whatever order."""
+    if isinstance(outputs, Iterator):
+        return list(outputs)
+    numbered = is_labelled(outputs) and outputs.index.dtype.kind in "iu"
+    return outputs.sort_index() if numbered and set(outputs.index) == set(range(len(outputs))) else outputs
+
+
 def read_outputs(model: Model, outputs: Float[ArrayLike, "N K"], count: int) -> Float[np.ndarray, "N K"]:
     """What `tell` was given, as a row for each position."""
     layout, width = model.output, model.width
-    outputs = unmask(outputs)
+    outputs = unmask(_in_order(outputs))
     array = as_floats(outputs if layout is None else model.match_outputs(outputs), "outputs")
     own = () if layout is None else layout.shapes[0] if layout.is_array else None
     if array.shape != (count, width) and (own is None or array.shape != (count, *own)):

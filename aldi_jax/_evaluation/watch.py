@@ -1,5 +1,6 @@
 """What the runs of `infer` show about the model, at no cost in further runs."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -10,16 +11,26 @@ from .._errors import warn
 from .._targets.model import Model
 from . import probes
 from .failures import Verdict, jumped
+from .version import version_of
 from .workers import describe
 
-# A likelihood may be flat on purpose. One this low everywhere is the value of a run that failed.
-_FILL_LOG_LIKELIHOOD = -999
+# A likelihood or a prediction may be flat on purpose. One of this size is the value of a run that failed.
+_FILL = 999
 # Beyond the worst particle by this much in Φ, the posterior has too little mass to miss.
 _NEGLIGIBLE = 2.0
 
 
 class Watch:
-    _FACTS = ("noise", "flat_value", "varies", "bad_gradient", "bad_gradient_at", "first_exception")
+    _FACTS = (
+        "noise",
+        "flat_value",
+        "varies",
+        "bad_gradient",
+        "bad_gradient_at",
+        "first_exception",
+        "only_output",
+        "single",
+    )
 
     def __init__(self, model: Model):
         self._model = model
@@ -29,6 +40,8 @@ class Watch:
         self.noise = 0.0  # between two values of Φ at one position
         self.flat_value, self.varies = np.nan, model.prior is None  # of Φ without its prior
         self.bad_gradient, self.bad_gradient_at = np.inf, np.zeros(0)  # the lowest Φ that had one
+        # Of plain Python's outputs: the one value of them all, or NaN; and whether all fit in float32.
+        self.only_output, self.single = np.zeros(0), True
         self._latest = probes.Known(np.empty((0, model.dimension)), np.empty(0))
 
     @property
@@ -60,7 +73,7 @@ class Watch:
         if "watch.positions" in arrays:
             self.remember(arrays["watch.positions"], arrays["watch.potential"])
             for name in self._FACTS:
-                fact = np.asarray(arrays[f"watch.{name}"])
+                fact = np.asarray(arrays.get(f"watch.{name}", getattr(self, name)))
                 setattr(self, name, fact if fact.ndim else fact.item())
 
     def see(
@@ -81,6 +94,24 @@ class Watch:
             rounding = 64 * np.finfo(self._model.dtype).eps * (np.abs(potential) + self._model.dimension)
             self.varies = bool((np.abs(misfit - self.flat_value) > rounding).any())
         return hopeless
+
+    def see_outputs(self, outputs: Float[np.ndarray, "M K"]) -> None:
+        if not self.single and self._outputs_vary:
+            return
+        outputs = outputs[np.isfinite(outputs).all(axis=1)]
+        if len(outputs):
+            first = self.only_output if self.only_output.size else outputs[0].copy()
+            self.only_output = first if (outputs == first).all() else np.full(1, np.nan)
+            with np.errstate(over="ignore"):
+                self.single &= bool((outputs.astype(np.float32) == outputs).all())
+
+    @property
+    def _outputs_vary(self) -> bool:
+        return bool(np.isnan(self.only_output).any())
+
+    @property
+    def gives_float32(self) -> bool:
+        return self.single and self._outputs_vary
 
     def see_failures(
         self,
@@ -118,7 +149,13 @@ class Watch:
         return bad_gradient_message(self._model, self.bad_gradient_at)
 
     def warn_if_flat(self) -> None:
-        if not self.varies and (self._model.output is not None or -self.flat_value <= _FILL_LOG_LIKELIHOOD):
+        model, output = self._model, self.only_output
+        flat = not self.varies and (model.output is not None or self.flat_value >= _FILL)
+        # Where the noise is unknown, Φ varies with it whatever the model does.
+        if model.noise is not None and output.size and not self._outputs_vary:
+            fill = np.abs(output).min() >= max(_FILL, 10 * np.abs(model.noise.observations).max())
+            flat |= fill or not _fits_by_noise(model)
+        if flat or traces_flat(model):
             warn_of_flatness()
 
     def _known(self) -> probes.Known:
@@ -126,6 +163,26 @@ class Watch:
         if len(self._latest.potential) > probes.COUNT or not np.isfinite(self._latest.potential).all():
             self._latest = probes.choose(*self._latest, probes.COUNT)
         return self._latest
+
+
+def traces_flat(model: Model) -> bool:
+    """Whether the trace shows a forward model that ignores its input."""
+    return version_of(model).constant and model.output is not None and not _fits_by_noise(model)
+
+
+def _fits_by_noise(model: Model) -> bool:
+    """Whether all unknowns can be in the noise, as for a Gaussian process. One variance holds only one."""
+    noise = model.noise
+    if noise is None or model.dimension == 1:
+        return noise is not None
+
+    def covariance(hidden: Any, output: Any) -> Any:
+        return noise.covariance(model.space.position(hidden), output)
+
+    example = np.ones(model.dimension, model.dtype), np.ones(model.width, model.dtype)
+    with contextlib.suppress(ArithmeticError, ValueError):
+        return (jax.eval_shape(covariance, *example) if version_of(model) else covariance(*example)).ndim > 0
+    return False
 
 
 def show(model: Model, hidden: Float[np.ndarray, " D"]) -> str:

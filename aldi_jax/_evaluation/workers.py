@@ -21,7 +21,6 @@ def describe(error: BaseException | None) -> str:
 class Source(abc.ABC):
     """Turns one round of flat physical positions into flat outputs, with NaN for a run that failed."""
 
-    on_demand = False  # whether a check may ask for a small round of its own
     spare_calls = 0  # of the model, beyond one for each position
 
     def __init__(self) -> None:
@@ -33,8 +32,6 @@ class Source(abc.ABC):
 
 class Workers(Source):
     """Runs the model as plain Python. A run that raises, or gives the wrong shape, gives NaN."""
-
-    on_demand = True
 
     def __init__(self, model: Model, executor: Executor | None):
         super().__init__()

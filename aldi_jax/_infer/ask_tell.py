@@ -9,6 +9,7 @@ from .._drivers import ask_tell
 from .._errors import SamplingError
 from .._evaluation.opening import open_elsewhere
 from .._evaluation.oracle import BudgetSpent
+from .._evaluation.probes import Outage
 from .._evaluation.told import Told, Wanted, is_unusable, read_outputs
 from .._results.result import Result
 from .._targets.targets import Target
@@ -103,7 +104,7 @@ class _Inference(AskTell):
         mark, told = Mark(self._machine), self._told.snapshot()
         try:
             self._told.add(asked, rows)
-            asked = self._advance()
+            asked, outage = self._advance_or_go_back()
             if self._storage is not None:
                 self._storage.save(self._machine, self._told.snapshot())
         except BaseException:
@@ -111,12 +112,22 @@ class _Inference(AskTell):
             self._told.restore(told)
             raise
         self._asked = asked
+        if outage:
+            raise SamplingError(f"{outage} `ask` goes back to the start of that step.")
 
     def result(self) -> Result:
         if not self._machine.oracle.evaluations:
             raise RuntimeError("There is no result yet: `tell` more rounds first.")
         with np.errstate(all="ignore"):
             return conclude(self._machine, waiting=not self.done)
+
+    def _advance_or_go_back(self) -> tuple[Float[np.ndarray, "N D"] | None, str]:
+        """After an outage, the rounds of its step must be run again."""
+        try:
+            return self._advance(), ""
+        except Outage as error:
+            self._told.forget_all()
+            return self._advance(), str(error)
 
     def _advance(self) -> Float[np.ndarray, "N D"] | None:
         """Steps as far as the told outputs reach."""
@@ -129,6 +140,9 @@ class _Inference(AskTell):
             except Wanted as wanted:
                 oracle.restore(counts)
                 return wanted.physical
+            except Outage:
+                oracle.restore(counts)
+                raise
             except BudgetSpent:
                 require_start(machine)
                 oracle.restore(counts)

@@ -20,8 +20,8 @@ from .._targets.targets import Target
 from .numpyro_sites import Survey, library, require_proper, settle, survey
 from .program import Program, Values, program_target
 
-# The radius of a circular site is that of this many standard normals. With two, a narrow peak is a wedge whose
-# tip costs five times the gradients; with many, a wide one is a thin ring.
+# The radius of a circular site is that of this many standard normals. With two, a narrow peak is a wedge
+# whose tip costs five times the gradients; with many, a wide one is a thin ring.
 _DEGREES = 6
 
 

@@ -146,11 +146,12 @@ class Model(eqx.Module):
         if self.output is None:
             return outputs
         if isinstance(outputs, list | tuple):
-            if not any(isinstance(row, dict) or is_labelled(row) for row in outputs):
-                return outputs
             # A lone NaN stands for a whole run that failed.
+            lost = [isinstance(row, float) and math.isnan(row) for row in outputs]
+            if not any(lost) and not any(isinstance(row, dict) or is_labelled(row) for row in outputs):
+                return outputs
             failed = np.full(self.width, np.nan)
-            return [failed if isinstance(x, float) and math.isnan(x) else self._row(x) for x in outputs]
+            return [failed if is_lost else self._row(row) for row, is_lost in zip(outputs, lost, strict=True)]
         if not (isinstance(outputs, dict) or is_labelled(outputs)) or getattr(outputs, "ndim", 2) < 2:
             return outputs
         matched = as_tree(self.names.match(outputs, "outputs"), "outputs")
@@ -162,11 +163,8 @@ class Model(eqx.Module):
         return self.output.flatten(matched, 1)
 
     def _row(self, output: PyTree) -> Float[Any, " K"]:
-        return (
-            output
-            if np.shape(output) == (self.width,) and not is_labelled(output)
-            else self.whole_output(output)
-        )
+        flat = np.shape(output) == (self.width,) and not is_labelled(output)
+        return output if flat else self.whole_output(output)
 
     def without_function(self) -> "Model":
         """All that a compiled step needs when the model runs elsewhere."""
