@@ -13,8 +13,9 @@ from .._evaluation.oracle import Oracle, Points
 from .._fit import low_rank
 from .._fit.low_rank import LowRank
 from .._fit.mixture import squares
-from .._samplers.moves import metropolis
+from .._samplers.moves import Evaluate
 from .._targets.model import Model
+from . import leaps
 
 # Enough for 48 directions. A round that needs more doubles them.
 FEWEST_PROBES = 96
@@ -26,13 +27,13 @@ TOLERATED = 1.0
 _MOVES = 8
 # As a share of a move's length: far above rounding, and short enough to see one particle's own curvature.
 _PROBE = 0.3
-_FIRST_ANGLE, _LEAST_ANGLE = 0.3, 1e-5
+_FIRST_ANGLE = 0.3
 # How much a fit may exceed the spread of the particles. Gradients do not see a wall.
 _WIDENING = 10.0
 # The search waits for a particle that would catch up in this many rounds: it may be on its way to a mode.
 _CHASE = 10
-# In log density: further behind the median than a draw falls by chance.
-_LAG = 15.0
+# The steps of a round in which the particles are strung out.
+_GLIDE = 40
 
 
 class Descent(NamedTuple):
@@ -47,6 +48,7 @@ class Descent(NamedTuple):
     rounds: int = 0
     calm: int = 0  # rounds in a row in which neither the particles nor the fit went anywhere
     agreed: int = 0  # rounds in a row with the same groups
+    strung_out: bool = False  # most particles are far above the best, or still sinking
     doubt: str = ""
 
 
@@ -68,16 +70,20 @@ def start_of_refit(model: Model, fit: LowRank, rows: int) -> LowRank:
 def advance(rng: np.random.Generator, oracle: Oracle, descent: Descent) -> Descent:
     """One round: a new fit, and a few moves under it."""
     points, old, dimension = descent.points, descent.fit, oracle.model.dimension
-    fit, unexplained = probe(rng, oracle, points, descent.angles, old, descent.probes, not descent.rounds)
+    fit, unexplained = probe(
+        rng, oracle, oracle.model, points, descent.angles, old, descent.probes, not descent.rounds
+    )
     # The last angles were held down by a worse fit.
     angles, centres, levels = np.minimum(3 * descent.angles, np.pi / 2), 0.0, 0.0
     labels = np.zeros(len(angles), int)
+    if descent.strung_out:
+        points, angles = leaps.glide(rng, oracle, fit, points, descent.angles, _GLIDE)
     for move in range(_MOVES):
-        points, accepted, slopes = _move(rng, oracle, fit, points, angles)
-        angles = np.clip(np.where(accepted, 2 * angles, angles / 3), _LEAST_ANGLE, np.pi / 2)
+        points, accepted, slopes = leaps.hop(rng, oracle, fit, points, angles)
+        angles = np.clip(np.where(accepted, 2 * angles, angles / 3), leaps.LEAST_ANGLE, np.pi / 2)
         if move >= _MOVES // 2:
             centres += (fit.whiten(points.positions, labels) - slopes) / (_MOVES // 2)
-            levels += (points.potential - _promise(slopes)) / (_MOVES // 2)
+            levels += (points.potential - leaps.promise(slopes)) / (_MOVES // 2)
 
     # In units of the difference between two draws' Φ.
     falls = (descent.points.potential - points.potential) / np.sqrt(dimension)
@@ -86,7 +92,12 @@ def advance(rng: np.random.Generator, oracle: Oracle, descent: Descent) -> Desce
     widening |= bool((fit.widths > 3 * old.widths).any()) and oracle.model.prior is None
     behind = (points.potential - np.median(points.potential)) / np.sqrt(dimension)
     chasing = ((falls > 4) & (behind < _CHASE * falls)).any()
-    calm = abs(np.median(falls)) < 0.7 and not (growing or widening or chasing)
+    # Levels are free of the noise of the uninformed directions, which can hide a slow fall of Φ.
+    sinking = descent.strung_out and np.median(descent.levels - levels) > leaps.LAG
+    lag = np.median(levels) - np.min(levels)
+    strung_out = sinking or (descent.rounds > 0 and lag > leaps.LAG + fit.rank / 2)
+    untried = strung_out and not descent.strung_out
+    calm = abs(np.median(falls)) < 0.7 and not (growing or widening or chasing or sinking or untried)
     return descent._replace(
         points=points,
         fit=fit,
@@ -97,12 +108,14 @@ def advance(rng: np.random.Generator, oracle: Oracle, descent: Descent) -> Desce
         unexplained=unexplained,
         rounds=descent.rounds + 1,
         calm=descent.calm + 1 if calm else 0,
+        strung_out=bool(strung_out),
     )
 
 
 def probe(
     rng: np.random.Generator,
-    oracle: Oracle,
+    evaluate: Evaluate,
+    model: Model,
     points: Points,
     angles: Float[np.ndarray, " N"],
     old: LowRank,
@@ -110,14 +123,14 @@ def probe(
     first: bool = False,
 ) -> tuple[LowRank, float]:
     """A fit to the curvature around the particles, from `count` short steps, and what it misses."""
-    model, (size, dimension) = oracle.model, points.positions.shape
+    size, dimension = points.positions.shape
     labels, lengths = np.zeros(size, int), _PROBE * np.sin(angles)[:, None]
     steps, changes = np.empty((2, count + size, dimension))
     errors, filled, spread = np.empty(count + size), 0, old.base_steps(points.positions).std(axis=0)
     for _ in range(-(-count // size)):
         white = rng.standard_normal((size, dimension))
         step = old.colour(white, labels) - old.means
-        ends = oracle(points.positions + lengths * step, points.potential)
+        ends = evaluate(points.positions + lengths * step, points.potential)
         change = (ends.response - points.response) / lengths
         error = squares(old.white_gradient(change, white, labels) - white)
         good = np.isfinite(ends.potential) & np.isfinite(error)
@@ -137,29 +150,3 @@ def probe(
     fit, unexplained = low_rank.from_differences(steps, changes, start, widest)
     fit = low_rank.no_wider(fit.trimmed(), points.positions, _WIDENING).trimmed()
     return fit._replace(means=np.median(points.positions, axis=0)[None]), float(unexplained)
-
-
-def _move(
-    rng: np.random.Generator, oracle: Oracle, fit: LowRank, start: Points, angles: Float[np.ndarray, " N"]
-) -> tuple[Points, np.ndarray, Float[np.ndarray, "N D"]]:
-    """A rotation about the end of each particle's Newton step. Also gives the new white gradients."""
-    labels, noise = np.zeros(len(angles), int), rng.standard_normal(start.positions.shape)
-    pull, sin = 2 * np.sin(angles / 2)[:, None] ** 2, np.sin(angles)[:, None]
-    slopes = fit.white_gradient(start.response, noise, labels)
-    step = sin * noise - pull * slopes
-    end = oracle(start.positions + (fit.colour(step, labels) - fit.means), start.potential)
-    new_slopes, fall = fit.white_gradient(end.response, noise, labels), start.potential - end.potential
-    way_back = (squares(noise) - squares((pull * new_slopes - step) / sin)) / 2
-    accepted, _ = metropolis(rng.random(len(fall)), fall + way_back)
-    # Far from the posterior the way back is improbable, and a fall beyond the noise is reason enough.
-    accepted |= fall > 3 * sin[:, 0] * np.sqrt(noise.shape[1])
-    # One that lags, as on a saddle, takes any step that goes as well as the fit foresaw.
-    levels, foreseen = start.potential - _promise(slopes), -np.sum(step * (slopes + step / 2), axis=1)
-    accepted |= (levels > np.median(levels) + _LAG) & (fall > foreseen - 1)
-    return start.where(accepted, end), accepted, np.where(accepted[:, None], new_slopes, slopes)
-
-
-def _promise(slopes: Float[np.ndarray, "N D"]) -> Float[np.ndarray, " N"]:
-    """The fall in Φ that a Newton step predicts, believed only as far as for a draw of the fit."""
-    dimension = slopes.shape[1]
-    return np.minimum(squares(slopes), dimension + 5 * np.sqrt(2 * dimension)) / 2

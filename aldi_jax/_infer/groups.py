@@ -18,6 +18,8 @@ _NEGLIGIBLE = 20.0
 # In log density. Chains pass over a lower barrier.
 _BARRIER = 4.0
 _CROSSINGS = np.array([0.25, 0.5, 0.75])
+# Steps downhill from each crossing, in search of a way round a barrier.
+_SLIDES = 12
 
 
 def find(oracle: Oracle, descent: Descent) -> Int[np.ndarray, " N"]:
@@ -35,6 +37,9 @@ def find(oracle: Oracle, descent: Descent) -> Int[np.ndarray, " N"]:
             # A particle in a tail is far from the rest too, but nothing stands between them.
             ends = (descent.points.take(rows[end]) for end in links[cut].T)
             cut[cut] = ~(_barriers(oracle, descent.fit, *ends) < _BARRIER)
+        if cut.any():
+            # Nor does anything stand between two stretches of one curved valley.
+            cut[cut] = ~(_passes(oracle, descent, *rows[links[cut].T]) < _BARRIER)
         links = links[~cut]
     linked = np.zeros(distances.shape, bool)
     linked[tuple(links.T)] = True
@@ -53,3 +58,37 @@ def _barriers(oracle: Oracle, fit: LowRank, first: Points, second: Points) -> Fl
     ]
     line = (1 - share) * first.potential + share * second.potential
     return (between + dips - line).max(axis=0)
+
+
+def _passes(
+    oracle: Oracle, descent: Descent, first: Int[np.ndarray, " L"], second: Int[np.ndarray, " L"]
+) -> Float[np.ndarray, " L"]:
+    """How far Φ rises between two particles on a path that may bend along the fit's directions.
+
+    The first keeps its noise in all other directions, which so drops out of the comparison.
+    """
+    fit, shares = descent.fit, np.repeat([0, *_CROSSINGS], len(first))[:, None]
+    starts, labels = np.tile(first, 1 + len(_CROSSINGS)), np.zeros(len(shares), int)
+    links = descent.centres[np.tile(second, 1 + len(_CROSSINGS))] - descent.centres[starts]
+    directions = fit.directions[0]
+    along = links @ directions.T
+    along /= np.maximum(np.linalg.norm(along, axis=1, keepdims=True), np.finfo(float).tiny)
+
+    def slopes_at(points: Points) -> Float[np.ndarray, "M R"]:
+        slopes = fit.white_gradient(points.response, links, labels) @ directions.T
+        return slopes - along * np.sum(slopes * along, axis=1, keepdims=True)
+
+    points = oracle(descent.points.positions[starts] + fit.colour(shares * links, labels) - fit.means)
+    slopes, rates = slopes_at(points), np.ones(len(shares))
+    for _ in range(_SLIDES):
+        steps = -rates[:, None] * slopes
+        trial = oracle(points.positions + fit.colour(steps @ directions, labels) - fit.means)
+        changes, lower = slopes_at(trial) - slopes, trial.potential < points.potential
+        # The next rate undoes the curvature that this step met (Barzilai and Borwein).
+        suited = np.sum(steps * changes, axis=1) / np.sum(changes**2, axis=1)
+        rates = np.where(lower, np.where(suited > 0, suited, 2 * rates), rates / 3)
+        points, slopes = points.where(lower, trial), slopes + lower[:, None] * changes
+    heights = points.potential.reshape(-1, len(first))
+    return (
+        heights[1:].max(axis=0) - heights[0] - np.maximum(descent.levels[second] - descent.levels[first], 0)
+    )

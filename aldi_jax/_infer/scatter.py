@@ -36,9 +36,7 @@ def first(
 
 
 def wider(rng: np.random.Generator, oracle: Oracle, found: Points, fit: LowRank, count: int) -> Points:
-    """More starts, once the scale is known."""
-    if oracle.model.prior is not None:
-        return first(rng, oracle, None, count)[0]
+    """More starts, where there is no prior, once the scale is known."""
     centre, dimension = found.take([found.potential.argmin()]), oracle.model.dimension
     reach = np.geomspace(_NEAREST, _FARTHEST, count // 2)[:, None]
     # The directions are left as narrow as they are only in the fit: other modes lie along just those.

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from .._evaluation.oracle import Oracle, Points
 from .._fit import low_rank
-from .._fit.base import labels_of
+from .._fit.base import Fit, labels_of
 from .._fit.low_rank import LowRank
 from .._fit.mixture import squares
 from .._targets.model import Model
@@ -23,6 +23,10 @@ _FLUENT = 0.55
 _WIDER = 1.4
 # Another window pays while the last one cut the misfit of the gradients to this share.
 _PROGRESS = 0.7
+# Or while the new fit cuts it to this share on its own rows, which flatter it.
+_FORESEEN_PROGRESS = 0.5
+# Longer trajectories would bring the well-fitted directions round to minus their start.
+_MOST_QUARTER_TURNS = 1.45
 # Transitions that tune the kernel to the final fit, and part the copies of particles.
 _LAST_WINDOW = 12
 # Every mode keeps this share of the jumps, so that a poor estimate of its mass cannot hide it.
@@ -37,6 +41,7 @@ class Settling(NamedTuple):
     taken: int = 0  # transitions in this window
     misfit: float = math.inf  # the mean square error of the white gradient in the last window
     finished: bool = False
+    length: float = 0.0  # of a trajectory that crosses the posterior where the fit is most too narrow
 
     @property
     def fit(self) -> LowRank:
@@ -60,6 +65,9 @@ def advance(rng: np.random.Generator, oracle: Oracle, settling: Settling) -> tup
     moved = transition(rng, oracle, kernel, settling.points, may_jump=stage > 0)
     gain = (1 + (settling.taken + 2 * settling.window) / 5) ** -0.6
     kernel = tune(kernel, moved, False, settling.attempt, gain)
+    # Among so many coordinates, `tune` cannot tell a few slow ones from chance.
+    if settling.finished and not moved.outcome.blocked.any():
+        kernel = kernel._replace(length=max(kernel.length, settling.length))
     return settling._replace(points=moved.outcome.points, kernel=kernel, taken=settling.taken + 1), moved.time
 
 
@@ -67,7 +75,8 @@ def refit(rng: np.random.Generator, model: Model, settling: Settling, pool: Poin
     """Ends a window, whose ensembles are `pool`."""
     old, size = settling.fit, len(settling.points.potential)
     labels = labels_of(old, pool.positions, rng.random(len(pool.potential)))
-    misfits, log_ratios = _compare(old, pool, labels)
+    errors, log_ratios = _compare(old, pool, labels)
+    misfits = squares(errors)
     misfit, fits = float(np.median(misfits)), [old.take(k) for k in range(old.size)]
     # The gradients can be matched while a wall, which they do not see, cuts the steps short.
     fluent = settling.kernel.angle > _FLUENT
@@ -95,16 +104,29 @@ def refit(rng: np.random.Generator, model: Model, settling: Settling, pool: Poin
         if (others := np.flatnonzero(~stuck & (last == last[row]))).size:
             points = points.replaced([row], points.take([rng.choice(others)]))
     window = settling.window + 1
+    errors = _compare(kernel.mixture, pool, labels)[0][usual]
+    foreseen = float(np.median(squares(errors)))
     finished = (fluent and misfit < descent.TOLERATED) or misfit > _PROGRESS * settling.misfit
-    finished |= window >= _MOST_WINDOWS
-    return Settling(points, kernel, settling.attempt, window, 0, misfit, finished)
+    finished |= window >= _MOST_WINDOWS or foreseen > _FORESEEN_PROGRESS * misfit
+    return Settling(points, kernel, settling.attempt, window, 0, misfit, finished, _length(errors))
 
 
-def _compare(fit: LowRank, pool: Points, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each point, the squared error of the fit's white gradient, and log(posterior / fit)."""
+def _length(errors: Float[np.ndarray, "M D"]) -> float:
+    """A quarter turn in the slowest direction, from the errors of the white gradient.
+
+    Where the posterior is not Gaussian, the fit leaves white positions and gradients with one variance v > 1.
+    Their covariance is always one, so their difference has the variance 2 (v - 1).
+    """
+    errors = errors - errors.mean(axis=0)
+    variance = 1 + np.linalg.eigvalsh(errors @ errors.T)[-1] / len(errors) / 2
+    return math.pi / 2 * min(math.sqrt(variance), _MOST_QUARTER_TURNS)
+
+
+def _compare(fit: Fit, pool: Points, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each point, the error of the fit's white gradient, and log(posterior / fit)."""
     white = fit.whiten(pool.positions, labels)
-    misfits = squares(fit.white_gradient(pool.response, white, labels) - white)
-    return misfits, squares(white) / 2 + fit.log_stretch(white, labels) - pool.potential
+    errors = fit.white_gradient(pool.response, white, labels) - white
+    return errors, squares(white) / 2 + fit.log_stretch(white, labels) - pool.potential
 
 
 def _fitted(

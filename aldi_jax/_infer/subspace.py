@@ -12,7 +12,8 @@ from .._fit.low_rank import LowRank
 from .._fit.mixture import GAUSSIAN, Mixture
 from .._storage.memory import host_memory
 from .._targets.model import Model
-from . import descent, groups, sampling, scatter, settling
+from . import cooling, descent, groups, sampling, scatter, settling
+from .cooling import Cooling
 from .descent import Descent
 from .kernel import Kernel
 from .modes import MOST_MODES
@@ -48,14 +49,21 @@ def applies(model: Model, gradient_free: bool) -> bool:
     return not gradient_free and model.dimension > _ALWAYS_DENSE
 
 
-def launch(rng: np.random.Generator, run: Run) -> Descent | None:
+def launch(rng: np.random.Generator, run: Run) -> Cooling | Descent | None:
     """The first phase for a problem with many unknowns, and None for any other."""
     if not applies(run.oracle.model, run.oracle.gradient_free):
         return None
-    return descent.begin(*scatter.first(rng, run.oracle, run.start, CHAINS))
+    first = descent.begin(*scatter.first(rng, run.oracle, run.start, CHAINS))
+    if run.oracle.model.prior is None:
+        return first
+    return cooling.begin(run.oracle.model, first, first.points.take(slice(int(run.start is not None))))
 
 
-def _descend(rng: np.random.Generator, run: Run, phase: Descent) -> Descent | Settling | Warmup:
+def _cool(rng: np.random.Generator, run: Run, phase: Cooling) -> Cooling | Descent:
+    return cooling.advance(rng, run.oracle, phase)
+
+
+def _descend(rng: np.random.Generator, run: Run, phase: Descent) -> Cooling | Descent | Settling | Warmup:
     if phase.doubt:
         return _give_up(run, phase, phase.doubt)
     model, size, several = run.oracle.model, len(phase.labels), phase.labels.max() > 0
@@ -74,6 +82,10 @@ def _descend(rng: np.random.Generator, run: Run, phase: Descent) -> Descent | Se
             else after
         )
     if size < (wanted := _WIDER_SEARCH if several else CHAINS if model.prior is not None else 2 * CHAINS):
+        if model.prior is not None:
+            firsts = [np.argmax(phase.labels == k) for k in range(phase.labels.max() + 1)]
+            wave = descent.begin(*scatter.first(rng, run.oracle, None, wanted))
+            return cooling.begin(model, wave, phase.points.take(firsts))
         new = scatter.wider(rng, run.oracle, phase.points, phase.fit, wanted - size)
         points = Points(*map(np.concatenate, zip(phase.points, new, strict=True)))
         return descent.begin(points, phase.fit)._replace(probes=phase.probes, rounds=1)
@@ -91,7 +103,13 @@ def _settle(rng: np.random.Generator, run: Run, phase: Descent) -> Settling | Wa
         if len(members) > 1:
             filled = np.resize(rows, CHAINS)
             fit, _ = descent.probe(
-                rng, run.oracle, phase.points.take(filled), phase.angles[filled], fit, phase.probes
+                rng,
+                run.oracle,
+                run.oracle.model,
+                phase.points.take(filled),
+                phase.angles[filled],
+                fit,
+                phase.probes,
             )
         fits.append(low_rank.centred(fit, *(leaf.mean(axis=0)[None] for leaf in points[::2])))
     fit = low_rank.joined(fits, np.ones(len(fits)))
@@ -122,7 +140,11 @@ def _warm_up(rng: np.random.Generator, run: Run, phase: Settling) -> Any:
     return settling.refit(rng, run.oracle.model, phase, pool)
 
 
-STEPS: dict[type, Callable[[np.random.Generator, Run, Any], Any]] = {Descent: _descend, Settling: _warm_up}
+STEPS: dict[type, Callable[[np.random.Generator, Run, Any], Any]] = {
+    Cooling: _cool,
+    Descent: _descend,
+    Settling: _warm_up,
+}
 
 
 def reconsider(run: Run, before: Any, after: Any) -> Any:
