@@ -61,8 +61,6 @@ def sample(
         state = jax.tree.map(lambda leaf: leaf[None], fetch(state._replace(memory=None)))
         if not sampler._metropolised and (fault := checks.gradient_fault(plan, state)):
             warn(fault)
-        if (state.status.code == Code.OK).all():
-            checks.Prober(plan, None).warn_if_noisy(state)
         checks.warn_of_model(plan, state)
     return result
 
