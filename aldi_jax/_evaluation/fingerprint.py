@@ -32,12 +32,12 @@ class Fingerprint:
         self.digest = self._of(program)
 
     def _of(self, value: Any) -> str:
-        if isinstance(value, ClosedJaxpr):
-            return self._of((value.jaxpr, value.consts))
-        if isinstance(value, Jaxpr):
-            if id(value) not in self._known:
-                self._known[id(value)] = self._of_jaxpr(value)
-            return self._known[id(value)]
+        # From JAX 0.12 on, these two are one class.
+        if isinstance(value, ClosedJaxpr | Jaxpr):
+            jaxpr: Any = getattr(value, "jaxpr", value)
+            if id(jaxpr) not in self._known:
+                self._known[id(jaxpr)] = self._of_jaxpr(jaxpr)
+            return self._known[id(jaxpr)] + self._of(getattr(value, "consts", ()))
         if isinstance(value, tuple | list):
             return f"({','.join(map(self._of, value))})"
         if isinstance(value, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
