@@ -1,3 +1,5 @@
+import os
+
 import jax
 import pytest
 
@@ -6,6 +8,9 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Most tests compile many programs and run each briefly. The command and the notebooks run optimised code.
 jax.config.update("jax_disable_most_optimizations", True)
+# XLA's older code generator compiles in under half the time. A later XLA would abort on the unknown flag.
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.environ.get('XLA_FLAGS', '')}"
 
 
 @pytest.fixture
