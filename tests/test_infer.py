@@ -191,12 +191,13 @@ def test_darcy(gradient_free):
     assert result.num_evaluations < 10 * 20_000
 
 
-def funnel(u):
-    return -(u[0] ** 2) / 18 - 4.5 * u[0] - 0.5 * jnp.sum(u[1:] ** 2) * jnp.exp(-u[0])
+def bent_funnel(u):
+    """Its neck follows a wave, which no learned map can."""
+    return -(u[0] ** 2) / 18 - 4.5 * u[0] - 0.5 * jnp.sum((u[1:] - jnp.sin(2 * u[0])) ** 2) * jnp.exp(-u[0])
 
 
 DOUBTFUL = {
-    "funnel": (funnel, 10, 600_000, "[Rr]eparameterise"),
+    "funnel": (bent_funnel, 10, 100_000, "[Rr]eparameterise"),
     "flat direction": (lambda u: -0.5 * (u[0] + u[1]) ** 2, 2, None, "improper"),
     "one-sided": (lambda u: jax.nn.log_sigmoid(u[0]) - u[1] ** 2, 2, None, "improper"),
     "unbounded": (lambda u: u[0] - u[1] ** 2, 2, None, "improper"),

@@ -11,8 +11,8 @@ from .._fit.base import Fit
 from .._samplers import moves
 from .._samplers.moves import Outcome, RotationNoise, TrajectoryNoise
 
-_QUARTER_TURN = math.pi / 2
-_LONGEST = 12 * _QUARTER_TURN
+QUARTER_TURN = math.pi / 2
+LONGEST = 12 * QUARTER_TURN
 _MOST_STEPS = 200
 # The correlation that a trajectory may leave. In a skewed direction no length removes it all.
 _REMEMBERED = 0.3
@@ -25,7 +25,7 @@ _GRADIENT_FREE_ACCEPTANCE = 0.3
 class Kernel(NamedTuple):
     mixture: Fit
     angle: float = 0.5  # of one rotation
-    length: float = _QUARTER_TURN  # of a trajectory
+    length: float = QUARTER_TURN  # of a trajectory
     freedom: float = 8.0  # of the Student t proposals
     jump_acceptance: float = 0.2
     correlation: Float[np.ndarray, " #D"] = np.zeros(1)  # a running mean, for tuning the length
@@ -69,7 +69,7 @@ def transition(
             outcome,
             probability[~jumping & ordinary],
             probability[jumping & ordinary],
-            min(kernel.angle, _QUARTER_TURN),
+            min(kernel.angle, QUARTER_TURN),
         )
 
     (count,), (jumping,) = plan_trajectories(rng, kernel, 1)
@@ -93,13 +93,13 @@ def tune(kernel: Kernel, moved: Transition, gradient_free: bool, attempt: int, g
         kernel = kernel._replace(jump_acceptance=rate)
     if gradient_free:
         error = moved.local.mean() - _GRADIENT_FREE_ACCEPTANCE if len(moved.local) else 0
-        return kernel._replace(angle=min(_QUARTER_TURN, kernel.angle * math.exp(2 * gain * error)))
+        return kernel._replace(angle=min(QUARTER_TURN, kernel.angle * math.exp(2 * gain * error)))
 
     target = _ACCEPTANCE[attempt]
     error = (moved.local.mean() if len(moved.local) else 0) - target
     angle = kernel.angle * math.exp(gain * max(-1.0, 0.4 * error / (1 - target)))
     kernel = _tune_length(kernel, moved, gain)
-    return kernel._replace(angle=min(angle, _QUARTER_TURN, kernel.length))
+    return kernel._replace(angle=min(angle, QUARTER_TURN, kernel.length))
 
 
 def _tune_length(kernel: Kernel, moved: Transition, gain: float) -> Kernel:
@@ -116,5 +116,5 @@ def _tune_length(kernel: Kernel, moved: Transition, gain: float) -> Kernel:
     # The largest of D estimates is this much too high by chance.
     noise = math.sqrt(2 * math.log(len(correlation)) / (5 * len(moved.outcome.blocked)))
     length = kernel.length * math.exp(gain * (correlation.max() - noise - _REMEMBERED))
-    shortest = min(_QUARTER_TURN, 1.3 * kernel.length)
-    return kernel._replace(length=float(np.clip(length, shortest, _LONGEST)), correlation=correlation)
+    shortest = min(QUARTER_TURN, 1.3 * kernel.length)
+    return kernel._replace(length=float(np.clip(length, shortest, LONGEST)), correlation=correlation)

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from .._algebra.arrays import namespace, repeat, select
 from .._evaluation.oracle import Points
 from .._fit.base import Fit, labels_of
-from .._fit.mixture import student_falloff, squares
+from .._fit.mixture import squares, student_falloff
 
 # Called as `evaluate(positions)` or `evaluate(positions, near)`, like an `Oracle`.
 Evaluate = Callable[..., Points]

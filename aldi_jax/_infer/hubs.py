@@ -1,0 +1,237 @@
+"""Finding a hierarchy: which coordinates set the scale of others, and in which directions.
+
+The particles' gradients name the suspects. The curvature of the other coordinates is then measured with each
+suspect moved. The change is that of the hierarchy's precision alone, since the likelihood's cancels, so it
+gives the directions that narrow exactly, however far the neck lies from the particles.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float, Int
+
+from .._evaluation.oracle import Oracle, Points
+from .._fit.hierarchy import Basis, Hierarchy
+from .._fit.mixture import log_volume
+from .._fit.training import linear_fit
+
+# A correlation counts from this many standard errors: it is the largest of about D² tried.
+_SIGNIFICANT = 5.0
+# The most hubs looked for behind one coordinate, such as an amplitude, a length and a correlation.
+_MOST_PARENTS = 3
+# A linear fit copes with a coordinate of less reach than this.
+_LEAST_REACH = 0.3
+# Of a central difference, in standard deviations.
+_STEP = 0.05
+# A probe aims to narrow some direction by this much, in log precision, and goes at most so many sds for it.
+_DEPTH, _FARTHEST = 9.0, 5.0
+# Changes of log precision below this are no hierarchy, or for a hub's whole depth, none worth undoing.
+_SLIGHT, _SHALLOW = 0.1, 1.0
+# Directions that are this well correlated with those already taken are the same ones again.
+_SAME = 0.95
+
+
+def influence(pool: Points, labels: Int[np.ndarray, " M"]) -> Float[np.ndarray, "D 2 D"]:
+    """How much one sd of each coordinate widens each other, and each principal axis, in log scale.
+
+    A gradient is as large as its coordinate is narrow. A coordinate that explains its own is merely skewed.
+    """
+    members = labels[:, None] == np.unique(labels)
+
+    def centred(rows: Float[np.ndarray, "M K"]) -> Float[np.ndarray, "M K"]:
+        """Within each mode, for modes may differ in width with no funnel between them."""
+        return rows - members @ ((members / members.sum(axis=0)).T @ rows)
+
+    positions = centred(pool.positions)
+    (count, dimension), spread = positions.shape, positions.std(axis=0) + 1e-150
+    positions, gradients = positions / spread, pool.response * spread
+    axes = np.linalg.eigh(positions.T @ positions)[1]
+    sizes = np.abs(np.hstack([gradients, gradients @ axes]))
+    sizes = centred(np.log(sizes + 1e-3 * np.median(sizes, axis=0) + 1e-150))
+    own = np.hstack([np.eye(dimension), axes]) ** 2 > 0.25
+    found, columns = np.zeros((dimension, 2 * dimension)), np.arange(2 * dimension)
+    for _ in range(_MOST_PARENTS):
+        slopes = positions.T @ sizes / count
+        best = np.abs(slopes).argmax(axis=0)
+        slope = slopes[best, columns]
+        sizes = sizes - positions[:, best] * slope
+        clear = (np.abs(slope) > _SIGNIFICANT * sizes.std(axis=0) / count**0.5) & ~own[best, columns]
+        found[best, columns] -= clear * slope
+    return found.reshape(dimension, 2, dimension)
+
+
+def reach(found: Float[np.ndarray, "D 2 D"]) -> Float[np.ndarray, " D"]:
+    """The length of the change in all log scales that one sd of each coordinate makes."""
+    return np.linalg.norm(found, axis=2).max(axis=1)
+
+
+def strengths(found: Float[np.ndarray, "D 2 D"]) -> Float[np.ndarray, " D"]:
+    """Each coordinate's greatest influence, or zero if that is too slight to test."""
+    found, far = found.reshape(len(found), -1), reach(found) > _LEAST_REACH
+    greatest = found[np.arange(len(found)), np.abs(found).argmax(axis=1)]
+    return np.where(far & (np.abs(greatest) > _SLIGHT), greatest, 0)
+
+
+class _Curvature(NamedTuple):
+    """The Gaussian of the other coordinates, given the hubs."""
+
+    precision: Float[np.ndarray, "L L"]
+    gradient: Float[np.ndarray, " L"]
+
+
+class _Probe(NamedTuple):
+    """One hub moved by `offset` sds, and by half of that, where the precision was the identity."""
+
+    hub: int
+    offset: float
+    deep: _Curvature
+    half: _Curvature
+
+
+def find(oracle: Oracle, pool: Points, strengths: Float[np.ndarray, " D"]) -> tuple[Basis, Hierarchy] | None:
+    """Tests the coordinates that have a strength. None if no hub is among them."""
+    centre, spread = pool.positions.mean(axis=0), pool.positions.std(axis=0) + 1e-150
+    inverse_root, hubs = linear_fit(pool.positions, pool.response).inverse_roots[0], np.flatnonzero(strengths)
+    # Every hub needs a coordinate to act on.
+    hubs = np.sort(hubs[np.argsort(-np.abs(strengths[hubs]))[: len(centre) // 2 + 1]])[: len(centre) - 1]
+    while len(hubs):
+        others = np.setdiff1d(np.arange(len(centre)), hubs)
+        steps = np.zeros((len(others), len(centre)))
+        steps[:, others] = np.linalg.inv(np.linalg.qr(inverse_root[others].T, mode="r")).T
+        middle = _curvature(oracle, centre, steps)
+        if middle is None:
+            break
+        values, vectors = np.linalg.eigh(middle.precision)
+        whitening = (vectors / np.sqrt(np.maximum(np.abs(values), 0.05))).T
+        steps, middle = (
+            whitening @ steps,
+            _Curvature(whitening @ middle[0] @ whitening.T, whitening @ middle[1]),
+        )
+        probes = [_probe(oracle, centre, steps, middle, hub, spread[hub], strengths[hub]) for hub in hubs]
+        probes = [probe for probe in probes if probe is not None]
+        if len(probes) == len(hubs):
+            return _undo(centre, spread, others, steps[:, others], middle.gradient, probes)
+        hubs = np.array([probe.hub for probe in probes], int)
+    return None
+
+
+def none(pool: Points) -> tuple[Basis, Hierarchy]:
+    """The model's own coordinates, which suit the warps best."""
+    centre, spread = pool.positions.mean(axis=0), pool.positions.std(axis=0) + 1e-150
+    zeros = np.zeros(len(centre))
+    return _basis(centre, np.diag(1 / spread)), Hierarchy.of(zeros, zeros[None][:0], zeros, zeros)
+
+
+def _curvature(
+    oracle: Oracle, at: Float[np.ndarray, " D"], steps: Float[np.ndarray, "L D"]
+) -> _Curvature | None:
+    points = oracle(at + _STEP * np.concatenate([steps, -steps]))
+    if np.isinf(points.potential).any():
+        return None
+    ahead, behind = np.split(points.response @ steps.T, 2)
+    change = (ahead - behind) / (2 * _STEP)
+    return _Curvature((change + change.T) / 2, (ahead + behind).mean(axis=0) / 2)
+
+
+def _probe(
+    oracle: Oracle,
+    centre: Float[np.ndarray, " D"],
+    steps: Float[np.ndarray, "L D"],
+    middle: _Curvature,
+    hub: int,
+    spread: float,
+    strength: float,
+) -> _Probe | None:
+    """None if the hub changes little."""
+
+    def moved(offset: float) -> _Curvature | None:
+        found = _curvature(oracle, centre + offset * spread * (np.arange(len(centre)) == hub), steps)
+        return found and found._replace(precision=np.eye(len(steps)) + found.precision - middle.precision)
+
+    offset = -np.sign(strength) * min(_FARTHEST, _DEPTH / (2 * abs(strength)))
+    deep = None
+    for _ in range(4):
+        deep = deep or moved(offset)
+        depth = np.inf if deep is None else np.abs(_log_spectrum(deep.precision)[0]).max()
+        if depth < _SHALLOW:
+            return None
+        half = moved(offset / 2)
+        if deep and half and depth < 2 * _DEPTH:
+            # Any coordinate raises the curvature of its own hub, but it does so on both sides.
+            opposite, narrowest = moved(-offset / 2), _log_spectrum(deep.precision)[1][:, -1]
+            both = opposite and narrowest @ opposite.precision @ narrowest > np.exp(_SLIGHT)
+            return None if both else _Probe(hub, offset, deep, half)
+        offset, deep = offset / 2, half
+    return None
+
+
+def _log_spectrum(precision: Float[np.ndarray, "L L"]) -> tuple[np.ndarray, np.ndarray]:
+    values, vectors = np.linalg.eigh(precision)
+    # Where the density is not log-concave, a precision may be negative.
+    return np.log(np.maximum(values, np.exp(-_DEPTH / 2))), vectors
+
+
+def _directions(probes: list[_Probe], axes: Float[np.ndarray, "L L"]) -> Float[np.ndarray, "L L"]:
+    """Unit columns: first those that the hubs scale, from the hub with the fewest, and then plain `axes`."""
+    ranges = []
+    for probe in probes:
+        changes, vectors = _log_spectrum(probe.deep.precision)
+        ranges.append(vectors[:, np.abs(changes) > max(_SLIGHT, np.abs(changes).max() / 10)])
+    taken = axes[:, :0]
+    for probe, span in sorted(zip(probes, ranges, strict=True), key=lambda pair: pair[1].shape[1]):
+        overlap = np.linalg.qr(taken)[0].T @ span
+        cosines, rotation = np.linalg.eigh(overlap.T @ overlap)
+        span = span @ rotation[:, cosines < _SAME**2]
+        taken = np.hstack([taken, span @ np.linalg.eigh(span.T @ probe.deep.precision @ span)[1]])
+    known = np.linalg.qr(taken)[0]
+    axes = axes / np.linalg.norm(axes, axis=0)
+    axes = axes - known @ (known.T @ axes)
+    rest = axes[:, scipy.linalg.qr(axes, mode="r", pivoting=True)[1][: len(axes) - taken.shape[1]]]
+    return np.hstack([taken, rest / np.linalg.norm(rest, axis=0)])
+
+
+def _undo(
+    centre: Float[np.ndarray, " D"],
+    spread: Float[np.ndarray, " D"],
+    others: Int[np.ndarray, " L"],
+    steps: Float[np.ndarray, "L L"],
+    gradient: Float[np.ndarray, " L"],
+    probes: list[_Probe],
+) -> tuple[Basis, Hierarchy]:
+    """The hierarchy that is exact at every probe, if one hub acts on each direction."""
+    directions, columns = _directions(probes, steps), np.arange(len(others))
+
+    def moments(curvature: _Curvature) -> tuple[np.ndarray, np.ndarray]:
+        changes, vectors = _log_spectrum(curvature.precision)
+        weighted = np.exp(-changes)[:, None] * (vectors.T @ directions)
+        return -curvature.gradient @ vectors @ weighted, 1 / np.sum(
+            weighted * (vectors.T @ directions), axis=0
+        )
+
+    means, deep = np.stack([moments(probe.deep) for probe in probes], axis=1)
+    half = np.stack([moments(probe.half)[1] for probe in probes])
+    # The precision is 1 - share + share * rise at half the depth, and has rise² at the whole.
+    rise = (deep - 1) / (half - 1) - 1
+    share = (half - 1) / (rise - 1)
+    sound = (rise > 0) & (share > 1e-3) & (share < 1.01)
+    rise, share = np.where(sound, rise, np.sqrt(deep)), np.where(sound, np.minimum(share, 1 - 1e-4), 0.99)
+    offsets = np.array([[probe.offset] for probe in probes])
+    slopes = np.where(np.abs(np.log(deep)) > _SLIGHT, 2 * np.log(rise) / offsets, 0)
+
+    strongest = np.abs(np.log(deep)).argmax(axis=0), columns
+    share, narrowing, middle = share[strongest], np.maximum(deep[strongest], 1), -gradient @ directions
+    drift = np.where(narrowing > 2, (middle - means[strongest]) / np.maximum(1 - 1 / narrowing, 0.5), 0)
+    pulls = drift / np.maximum(1 - share, 0.02)
+    hierarchy = Hierarchy.of(np.log(share / (1 - share)), slopes, middle - drift, pulls)
+
+    hubs, matrix = [probe.hub for probe in probes], np.zeros((len(centre),) * 2)
+    matrix[hubs, np.arange(len(hubs))] = 1 / spread[hubs]
+    matrix[others, len(hubs) :] = np.linalg.solve(steps, directions)
+    return _basis(centre, matrix), hierarchy
+
+
+def _basis(centre: Float[np.ndarray, " D"], matrix: Float[np.ndarray, "D D"]) -> Basis:
+    units = np.abs(matrix).max(axis=1, keepdims=True)
+    inverse = np.linalg.inv(matrix / units) / units.T
+    return Basis(centre[None], matrix, inverse, log_volume(inverse[None])[0])

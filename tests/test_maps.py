@@ -1,0 +1,160 @@
+"""Learned maps: their calculus, the search for hubs, and `infer` on funnels.
+
+The runs all have ten unknowns, so that one compilation of the training serves them all.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.stats
+
+import aldi_jax as aj
+from aldi_jax._fit import training
+from aldi_jax._fit.hierarchy import Basis, Hierarchy
+from aldi_jax._fit.learned import Learned
+from aldi_jax._fit.mixture import Mixture
+from aldi_jax._fit.warp import Warp
+from aldi_jax._infer import learning
+
+MIN_ESS = 400
+EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+
+def funnel(u):
+    return -(u[0] ** 2) / 18 - 4.5 * u[0] - 0.5 * jnp.sum(u[1:] ** 2) * jnp.exp(-u[0])
+
+
+def assert_uniform(ranks):
+    """Four standard errors, in the neck, the middle and the mouth."""
+    for share in (0.05, 0.5, 0.95):
+        assert abs(np.mean(ranks < share) - share) < 4 * np.sqrt(share * (1 - share) / MIN_ESS)
+    # Of so many draws, none is this deep once in 3,000 runs.
+    assert np.min(ranks) < 0.02
+
+
+def random_map(rng, hubs, dimension):
+    def normal(*shape):
+        return 0.4 * rng.normal(size=shape)
+
+    members = dimension - hubs
+    matrix = np.eye(dimension) + normal(dimension, dimension)
+    basis = Basis(normal(1, dimension), matrix, np.linalg.inv(matrix), -np.linalg.slogdet(matrix)[1])
+    hierarchy = Hierarchy.of(normal(members), normal(hubs, members), normal(members), normal(members))
+    hierarchy = hierarchy._replace(curls=normal(3, 1, hubs), trends=hierarchy.slopes**2)
+    warp = Warp(*(normal(count, 1, dimension) for count in (2, 2, 3, 3, 3)))
+    linear = Mixture.of(normal(2, dimension), np.eye(dimension) + normal(2, dimension, dimension), [1.0, 2.0])
+    return Learned(basis, hierarchy, warp, linear)
+
+
+@pytest.mark.parametrize("hubs", [0, 2])
+def test_a_map_knows_its_inverse_and_derivatives(hubs):
+    rng = np.random.default_rng(0)
+    fit, white, slope = random_map(rng, hubs, 5), 2 * rng.normal(size=(3, 5)), rng.normal(size=(3, 5))
+    labels = np.array([0, 1, 1], np.int32)
+    np.testing.assert_allclose(fit.whiten(fit.colour(white, labels), labels), white, atol=1e-9)
+
+    def potential(white):
+        return jnp.sum(fit.colour(white, labels) * slope) - fit.log_stretch(white, labels).sum()
+
+    jacobians = np.einsum("ndne->nde", jax.jit(jax.jacfwd(fit.colour))(white, labels))
+    np.testing.assert_allclose(fit.log_stretch(white, labels), np.linalg.slogdet(jacobians)[1], atol=1e-9)
+    gradient = jax.jit(jax.grad(potential))(white)
+    np.testing.assert_allclose(fit.white_gradient(slope, white, labels), gradient, atol=1e-9)
+    np.testing.assert_allclose(
+        jax.jit(Learned.white_gradient)(fit, slope, white, labels), gradient, atol=1e-9
+    )
+
+
+@pytest.fixture(scope="module")
+def funnel_result():
+    return aj.infer(jax.random.key(0), aj.LogDensity(funnel), np.zeros(10), min_ess=MIN_ESS)
+
+
+def test_funnel(funnel_result):
+    draws = np.reshape(funnel_result.draws, (-1, 10))
+    assert funnel_result.ok and funnel_result.num_evaluations < 200_000
+    assert_uniform(scipy.stats.norm.cdf(draws[:, 0] / 3))
+    assert_uniform(scipy.stats.norm.cdf(draws[:, 1] * np.exp(-draws[:, 0] / 2)))
+
+
+def test_resumes_while_learning_and_after(funnel_result, tmp_path, monkeypatch):
+    call = jax.random.key(0), aj.LogDensity(funnel), np.zeros(10)
+    settings, total = {"min_ess": MIN_ESS, "checkpoint": tmp_path / "run"}, int(funnel_result.num_evaluations)
+    step, seen = learning.step, []
+
+    def watched(rng, run, phase):
+        seen.append(run.oracle.total)
+        return step(rng, run, phase)
+
+    with monkeypatch.context() as patch:
+        patch.setitem(aj._infer.machine.STEPS, learning.Learning, watched)
+        aj.infer(*call, min_ess=MIN_ESS)
+    for budget in (seen[0] + 1, seen[len(seen) // 2], seen[-3], (seen[-1] + total) // 2):
+        with pytest.warns(aj.SamplingWarning, match="budget"):
+            aj.infer(*call, max_evaluations=budget, **settings)
+    np.testing.assert_array_equal(aj.infer(*call, **settings).draws, funnel_result.draws)
+
+
+def test_observed_funnel():
+    result = aj.infer(
+        jax.random.key(1), aj.LogDensity(funnel), np.zeros(10), min_ess=MIN_ESS, observe=lambda u: u[:, 0]
+    )
+    assert result.ok
+    assert_uniform(scipy.stats.norm.cdf(np.ravel(result.draws) / 3))
+
+
+def rank_of_spread(tau):
+    """In the eight schools, by quadrature: the means integrate out in closed form."""
+    grid = np.exp(np.linspace(-12, 6, 2000))
+    covariances = 25 + (grid[:, None] ** 2 + ERRORS**2)[:, None] * np.eye(8)
+    misfit = np.linalg.inv(covariances) @ EFFECTS @ EFFECTS + np.linalg.slogdet(covariances)[1]
+    masses = grid / (25 + grid**2) * np.exp(-misfit / 2)
+    return np.interp(np.ravel(tau), grid, np.cumsum(masses) / masses.sum())
+
+
+def test_centred_schools_from_numpyro(default_promotion):
+    numpyro = pytest.importorskip("numpyro")
+    dist = numpyro.distributions
+
+    def model():
+        mu, tau = numpyro.sample("mu", dist.Normal(0, 5)), numpyro.sample("tau", dist.HalfCauchy(5))
+        theta = numpyro.sample("theta", dist.Normal(mu, tau).expand([8]))
+        numpyro.sample("y", dist.Normal(theta, ERRORS), obs=EFFECTS)
+
+    result = aj.infer(jax.random.key(0), aj.from_numpyro(model), min_ess=MIN_ESS)
+    assert result.ok and result.num_evaluations < 300_000
+    assert_uniform(rank_of_spread(result.draws["tau"]))
+
+
+def test_funnel_under_a_prior_has_its_evidence():
+    """The likelihood is a density of the members, whose own prior is so wide as to be flat."""
+
+    def log_likelihood(u):
+        return jnp.sum(jax.scipy.stats.norm.logpdf(u[1:], 0, jnp.exp(u[0] / 2)))
+
+    prior = aj.Gaussian(np.zeros(10), std=np.r_[3, np.full(9, 1e4)])
+    result = aj.infer(jax.random.key(0), aj.LogLikelihood(log_likelihood, prior=prior), min_ess=MIN_ESS)
+    assert result.ok
+    assert_uniform(scipy.stats.norm.cdf(np.ravel(result.draws[..., 0]) / 3))
+    assert abs(result.log_evidence - 9 * scipy.stats.norm.logpdf(0, 0, 1e4)) < 4 * result.log_evidence_error
+
+
+def non_centred_schools(u):
+    effects = u[0] + jnp.exp(u[1]) * u[2:]
+    prior = u[1] - jnp.log1p(jnp.exp(2 * u[1]) / 25) - u[0] ** 2 / 50 - jnp.sum(u[2:] ** 2) / 2
+    return prior - jnp.sum(((effects - EFFECTS) / ERRORS) ** 2) / 2
+
+
+EASY = {
+    "non-centred": non_centred_schools,
+    "heavy tails": lambda u: -2 * jnp.sum(jnp.log1p(u**2 / 3)),
+    "skewed": lambda u: jnp.sum(3 * u - jnp.exp(u)),
+}
+
+
+@pytest.mark.parametrize("name", EASY)
+def test_easy_problems_learn_no_map(name, monkeypatch):
+    monkeypatch.setattr(training, "train", lambda *_: pytest.fail("It trained a map."))
+    assert aj.infer(jax.random.key(0), aj.LogDensity(EASY[name]), np.zeros(10), min_ess=MIN_ESS).ok
