@@ -18,6 +18,8 @@ _ERROR, _FINEST_ERROR = 2.5, 0.03
 _COARSEST_ERROR = 0.2
 # Not everyone wants it, so it may add only this share to the runs of the chains.
 _SHARE_OF_RUNS, _FEWEST_RUNS = 0.3, 256
+# With many unknowns the weights settle at once or hardly ever, and each run is costly.
+_MANY_UNKNOWNS, _SHARE_WITH_MANY = 200, 0.1
 # Below this share of effective draws, a mixture that is fitted to the chains replaces their kernel's fit.
 _POOR_EFFICIENCY, _MOST_REFITTED = 0.2, 40
 
@@ -28,7 +30,8 @@ def is_wanted(run: Run) -> bool:
         return False
     if len(log_weights) < _FEWEST_RUNS:
         return True
-    affordable = len(log_weights) < _SHARE_OF_RUNS * (run.oracle.evaluations - len(log_weights))
+    share = _SHARE_OF_RUNS if run.oracle.model.dimension <= _MANY_UNKNOWNS else _SHARE_WITH_MANY
+    affordable = len(log_weights) < share * (run.oracle.evaluations - len(log_weights))
     rough = log_mean(log_weights)[1] > max(_FINEST_ERROR, _ERROR / math.sqrt(run.min_ess))
     return affordable and (rough or is_heavy_tailed(from_logs(log_weights)))
 

@@ -1,4 +1,4 @@
-"""How the particles of the search for many unknowns move. These steps need no fitted mean, and are not exact."""
+"""How the particles of the search for many unknowns move: with no fitted mean, and not exactly."""
 
 from typing import NamedTuple
 

@@ -23,8 +23,8 @@ _FLUENT = 0.55
 _WIDER = 1.4
 # Another window pays while the last one cut the misfit of the gradients to this share.
 _PROGRESS = 0.7
-# Or while the new fit cuts it to this share on its own rows, which flatter it.
-_FORESEEN_PROGRESS = 0.5
+# And while the new fit cuts it to this share on its own rows, which saves a window to find that out.
+_FORESEEN_PROGRESS = 0.75
 # Longer trajectories would bring the well-fitted directions round to minus their start.
 _MOST_QUARTER_TURNS = 1.45
 # Transitions that tune the kernel to the final fit, and part the copies of particles.

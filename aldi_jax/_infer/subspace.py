@@ -149,10 +149,9 @@ STEPS: dict[type, Callable[[np.random.Generator, Run, Any], Any]] = {
 
 def reconsider(run: Run, before: Any, after: Any) -> Any:
     """A phase to take in place of `after`, or None. It runs no model."""
-    if not isinstance(after, Warmup) or not isinstance(fit := after.kernel.mixture, LowRank):
+    if not isinstance(after, Warmup) or not isinstance(after.kernel.mixture, LowRank):
         return None
-    if run.oracle.model.dimension <= _MOST_DENSE:
-        return _dense(after.points, fit)
+    # The search found few directions, so what slows the chains is no correlation that a dense fit would see.
     return Settling(after.points, after.kernel, after.attempt)
 
 
