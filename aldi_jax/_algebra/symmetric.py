@@ -19,10 +19,18 @@ def one_at_a_time(factorise: Callable[[Any], Any], matrix: Any) -> Any:
     return jax.lax.platform_dependent(matrix, cpu=sequential_vmap(factorise), default=factorise)
 
 
+def eigen(matrix: Matrix) -> tuple[Float[Any, " D"], Matrix]:
+    """The eigenvalues, rising, and their vectors as columns."""
+    if is_traced(matrix):
+        return one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)), matrix)
+    return np.linalg.eigh(matrix)
+
+
+def from_eigen(vectors: Matrix, values: Float[Any, " D"]) -> Matrix:
+    return dot(vectors * values[None], vectors.T)
+
+
 def spectrum(matrix: Matrix) -> tuple[Float[Any, " D"], Callable[[Float[Any, " D"]], Matrix]]:
     """The eigenvalues, rising, and a function that builds the matrix with others in their place."""
-    if is_traced(matrix):
-        values, vectors = one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)), matrix)
-    else:
-        values, vectors = np.linalg.eigh(matrix)
-    return values, lambda values: dot(vectors * values[None], vectors.T)
+    values, vectors = eigen(matrix)
+    return values, lambda values: from_eigen(vectors, values)

@@ -1,16 +1,21 @@
 """Fitting a Gaussian to one mode's particles. All of it happens in the white coordinates of the last fit."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._algebra.arrays import dot, namespace
-from .._algebra.symmetric import spectrum
+from .._algebra.symmetric import eigen, from_eigen, spectrum
 from .mixture import GAUSSIAN, log_student, squares
 
 Fit = tuple[Float[Any, " D"], Float[Any, "D D"]]  # a mean and a root
 
+# Gradients fit a posterior's steep side, but its long tail is what a trajectory is slow to cross.
+LEANING = 0.6
+# A posterior that is wider than its fit by more than this has several modes, or a funnel.
+_MOST_EXCESS = 3.0
 _BLENDS = (0.0, 0.1, 0.25, 0.5, 0.75, 0.95)
 _FREEDOMS = np.array([2.0, 4.0, 8.0, 16.0, 40.0, 100.0, 300.0, GAUSSIAN])
 # A regression of the potential solves for one weight a point, at a cost of their number cubed.
@@ -23,17 +28,17 @@ class Scatter(NamedTuple):
 
     count: Float[Any, ""]
     totals: Float[Any, "2 D"]
-    products: Float[Any, "2 D D"]  # of the deviations
+    products: Float[Any, "3 D D"]  # of the deviations: each with itself, and then the two together
 
     @classmethod
     def of(cls, white: Float[Any, "M D"], gradients: Float[Any, "M D"]) -> "Scatter":
         xp = namespace(white, gradients)
         kept = (ordinary(white) & ordinary(gradients))[:, None]
-        count, totals, products = kept.sum(dtype=white.dtype), [], []
+        count, totals, deviations = kept.sum(dtype=white.dtype), [], []
         for rows in (white, gradients):
             totals.append(xp.where(kept, rows, 0).sum(axis=0))
-            deviations = xp.where(kept, rows - totals[-1][None] / xp.maximum(count, 1), 0)
-            products.append(dot(deviations.T, deviations))
+            deviations.append(xp.where(kept, rows - totals[-1][None] / xp.maximum(count, 1), 0))
+        products = [dot(deviations[i].T, deviations[j]) for i, j in ((0, 0), (1, 1), (0, 1))]
         return cls(count, xp.stack(totals), xp.stack(products))
 
 
@@ -43,9 +48,12 @@ def ordinary(rows: Float[Any, "M D"]) -> Bool[Any, " M"]:
     return radius <= 25 * xp.exp(xp.log(xp.minimum(radius, xp.finfo(rows.dtype).max)).mean())
 
 
-def from_scatter(scatter: Scatter) -> tuple[Float[Any, " D"], Float[Any, "D D"], Float[Any, "D D"]]:
+def from_scatter(
+    scatter: Scatter, leaning: float = 0.0
+) -> tuple[Float[Any, " D"], Float[Any, "D D"], Float[Any, "D D"]]:
     """Solves M Cov(∇Φ) M = Cov(u), exact for a Gaussian however far the particles are from equilibrium.
 
+    Any other posterior is wider than M, and `leaning` moves M that share of the way to Cov(u), in logarithm.
     Returns the mean, a root of M, and the root's inverse.
     """
     xp, (count, totals, products) = namespace(scatter), scatter
@@ -56,13 +64,19 @@ def from_scatter(scatter: Scatter) -> tuple[Float[Any, " D"], Float[Any, "D D"],
     variances, rebuild = spectrum(covariances[0])
     widths = xp.sqrt(xp.maximum(variances, imagined / (count + imagined)))
     spread, inverse_spread = rebuild(widths), rebuild(1 / widths)
-    information, rebuild = spectrum(dot(spread, dot(covariances[1], spread)))
+    information, axes = eigen(dot(spread, dot(covariances[1], spread)))
+    rebuild = functools.partial(from_eigen, axes)
     # Gradients do not see a wall, so the fit may be only a little wider than the particles, or far from them.
     # By chance alone, the least variance of a few correlated rows falls to the Marchenko-Pastur edge.
     edge = xp.maximum(1 - xp.sqrt(2 * dimension / (count + imagined)), 1 / 4) ** 2
     shrinking = xp.maximum(information, edge**2 / 4) ** -0.25
     mean, slope = totals / xp.maximum(count, 1)
     step = xp.clip(dot(dot(slope, spread), rebuild(shrinking**2)), -1, 1)
+    # Along each axis, Cov(u) / M estimates one over the correlation of u and ∇Φ. That correlation itself has
+    # no noise for a Gaussian, and the ratio sees walls, so the smaller of the two is believed.
+    together = (dot(dot(inverse_spread, covariances[2]), dot(spread, axes)) * axes).sum(axis=0)
+    excess = shrinking**-2 / xp.maximum(together, 1)
+    shrinking *= xp.clip(excess, 1, _MOST_EXCESS) ** (leaning / 2)
     return (
         mean - dot(step, spread),
         dot(rebuild(shrinking), spread),
@@ -70,8 +84,10 @@ def from_scatter(scatter: Scatter) -> tuple[Float[Any, " D"], Float[Any, "D D"],
     )
 
 
-def from_gradients(white: Float[np.ndarray, "M D"], gradients: Float[np.ndarray, "M D"]) -> Fit:
-    return from_scatter(Scatter.of(white, gradients))[:2]
+def from_gradients(
+    white: Float[np.ndarray, "M D"], gradients: Float[np.ndarray, "M D"], leaning: float = 0.0
+) -> Fit:
+    return from_scatter(Scatter.of(white, gradients), leaning)[:2]
 
 
 def from_potential(

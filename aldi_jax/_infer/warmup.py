@@ -120,7 +120,8 @@ def _fit(
 ) -> gaussian.Fit:
     white = mixture.whiten(pool.positions, labels)
     if not oracle.gradient_free:
-        return gaussian.from_gradients(white, mixture.white_gradient(pool.response, white, labels))
+        gradients = mixture.white_gradient(pool.response, white, labels)
+        return gaussian.from_gradients(white, gradients, gaussian.LEANING)
     if oracle.model.prior is None or not oracle.model.least_squares:
         return gaussian.from_potential(white, pool.potential, held_out)
     return gaussian.from_residuals(

@@ -12,10 +12,8 @@ from .._evaluation.oracle import Points
 from .._targets.priors import Normal
 from . import moves, tuning
 from .base import Context, Doubts, Journey, Particles, TrajectorySampler
-from .tuning import QUARTER_TURN, Memory
+from .tuning import MOST_ROTATIONS, Memory
 
-# Under `vmap` every repeat waits for the longest trajectory. One that needs more keeps some of its momentum.
-_MOST_ROTATIONS = 8
 # Multiples of this, modulo 2³², spread evenly. They vary the trajectories alike in every repeat.
 _GOLDEN = 0x9E3779B9
 
@@ -52,13 +50,10 @@ class EnsembleHMC(TrajectorySampler):
         shape, dtype = context.particles.positions.shape, context.particles.positions.dtype
         fresh, (caution, spread, test, donor) = variates(context.key, shape, 4, dtype)
         points, memory = tuning.prepare(context, _points(context.particles), donor)
-        (angles, length, cautious_share), settling = memory.settings, tuning.is_settling(context)
+        (angles, length, kept, cautious_share), settling = memory.settings, tuning.is_settling(context)
 
         angle = angles.mean()
         count = _rotations(length / angle, context.step)
-        # Critical damping for the slowest direction, if the longest trajectory turns it only part of the way.
-        kept = jnp.tan(QUARTER_TURN / 2 * jnp.maximum(1 - _MOST_ROTATIONS * angle / length, 0))
-        kept = jnp.where(settling, 0, kept)
         momentum = kept * memory.momentum + jnp.sqrt(1 - kept**2) * fresh
         start, cautious = moves.Site(points, memory.white, memory.force), caution < cautious_share
         flight = moves.trajectory(
@@ -102,4 +97,4 @@ def _rotations(wanted: Float[Array, ""], step: Int[Array, ""]) -> Int[Array, ""]
     """About `wanted`. A fixed length would resonate with some direction of the posterior."""
     phase = (step.astype(jnp.uint32) * jnp.uint32(_GOLDEN)).astype(wanted.dtype) / 2.0**32
     count = jnp.floor(wanted * (0.85 + 0.3 * phase) + 0.25 + phase / 2)
-    return jnp.clip(jnp.nan_to_num(count), 1, _MOST_ROTATIONS).astype(jnp.int32)
+    return jnp.clip(jnp.nan_to_num(count), 1, MOST_ROTATIONS).astype(jnp.int32)

@@ -36,7 +36,7 @@ class Dense(NamedTuple):
         one = jnp.ones(1, positions.dtype)
         # A single component's volume cancels in every test.
         fit = Mixture(positions.mean(axis=0)[None], root[None], inverse[None], 0 * one, one)
-        shapes = (), (2, dimension), (2, dimension, dimension)
+        shapes = (), (2, dimension), (3, dimension, dimension)
         return cls(fit, Scatter(*(jnp.zeros(shape, positions.dtype) for shape in shapes)))
 
     def see(self, site: Site) -> "Dense":
@@ -44,7 +44,7 @@ class Dense(NamedTuple):
         return self._replace(scatter=jax.tree.map(jnp.add, self.scatter, added))
 
     def refit(self, prior: Normal | None) -> "Dense":
-        mean, root, inverse = gaussian.from_scatter(self.scatter)
+        mean, root, inverse = gaussian.from_scatter(self.scatter, gaussian.LEANING)
         fit = self.fit._replace(
             means=self.fit.means + dot(mean[None], self.fit.roots[0]),
             roots=dot(root, self.fit.roots[0])[None],

@@ -19,7 +19,7 @@ from .moves import Site
 from .strays import Record
 
 QUARTER_TURN = math.pi / 2
-_ACCEPTANCE = 0.85
+_ACCEPTANCE = 0.88
 # With no warm-up it tunes over this many steps, all of them with the Metropolis test.
 _UNANNOUNCED_STEPS = 100
 # Shares of the warm-up: strays may be replaced from the first, and settling ends at the second. After the
@@ -29,14 +29,19 @@ _REPLACING, _SETTLING, _PATIENT, _FITTING = 0.2, 0.35, 0.5, 0.8
 _WINDOW_SHARE = 4
 # The share of trajectories that take very short steps is this many times the share that are hopeless.
 _CAUTION, _FEWEST_CAUTIOUS, _MOST_CAUTIOUS = 2, 1 / 32, 1 / 4
-# The length grows as this power of the widest white variance: 1/2 suits a Gaussian, but tails are slower.
-_LENGTHENING = 0.75
-_LM = 1
+# Under `vmap` every repeat waits for the longest trajectory. One that needs more keeps more of its momentum.
+MOST_ROTATIONS = 8
+# The time to forget a start grows as this power of the widest white variance: 1/2 suits a Gaussian, but tails
+# are slower. A trajectory grows as a lower one, as keeping momentum wastes less in the other directions.
+_SLOWING, _LENGTHENING = 0.75, 0.25
+# A fit that needs short rotations is far from the posterior, which then takes up to this much longer.
+_MISFIT_SLOWING = 0.8
 
 
 class Settings(NamedTuple):
     angles: Float[Array, " N"]  # of one rotation; each particle's own while they settle, and then all alike
-    length: Float[Array, ""]  # of a trajectory that forgets its start
+    length: Float[Array, ""]  # of a trajectory
+    kept: Float[Array, ""]  # the share of the momentum that passes from one to the next
     cautious_share: Float[Array, ""]
 
 
@@ -64,7 +69,7 @@ def start(key: PRNGKeyArray, points: Points, prior: Normal | None) -> Memory:
     learner = learning.start(jax.random.fold_in(key, 0), points, prior)
     site = moves.locate(learner.fit, jnp.zeros(size, jnp.int32), points)
     momentum, one = variates(key, (size, dimension), 0, dtype)[0], jnp.ones((), dtype)
-    settings = Settings(jnp.full(size, 0.5, dtype), QUARTER_TURN * one, one / 8)
+    settings = Settings(jnp.full(size, 0.5, dtype), QUARTER_TURN * one, 0 * one, one / 8)
     direction = jnp.full(dimension, dimension**-0.5, dtype)
     tuner = Tuner(learner, jnp.int32(0), jnp.zeros_like(momentum), points.potential, direction, one)
     unknown = jnp.full(size, jnp.nan, dtype)
@@ -107,12 +112,12 @@ def _watch(tuner: Tuner, site: Site) -> Tuner:
         learner=tuner.learner.see(site),
         slopes=tuner.slopes + (site.white - site.force) ** 2,
         direction=direction / jnp.sqrt((direction**2).sum()),
-        variance=0.9 * tuner.variance + 0.1 * jnp.minimum(variance, 100),
+        variance=0.95 * tuner.variance + 0.05 * jnp.minimum(variance, 100),
     )
 
 
 def _adapt(context: Context, memory: Memory, variance: Float[Array, ""], steps: Int[Array, ""]) -> Settings:
-    (angles, _, cautious_share), known = memory.settings, ~jnp.isnan(memory.probability)
+    (angles, *_, cautious_share), known = memory.settings, ~jnp.isnan(memory.probability)
     probability, count = jnp.where(known, memory.probability, 0), known.sum(dtype=angles.dtype)
     # While they settle, a particle in a steep place shortens its own step and nobody else's.
     own = angles * jnp.where(known, jnp.exp(1.2 * (probability - 0.75)), 1)
@@ -125,7 +130,12 @@ def _adapt(context: Context, memory: Memory, variance: Float[Array, ""], steps: 
     cautious_share = jnp.clip(
         0.9 * cautious_share + 0.1 * _CAUTION * hopeless, _FEWEST_CAUTIOUS, _MOST_CAUTIOUS
     )
-    return Settings(angles, _LM * QUARTER_TURN * jnp.maximum(variance, 1) ** _LENGTHENING, cautious_share)
+    angle, variance = angles.mean(), jnp.maximum(variance, 1)
+    length = jnp.minimum(QUARTER_TURN * variance**_LENGTHENING, MOST_ROTATIONS * angle)
+    forgetting = (QUARTER_TURN + _MISFIT_SLOWING * (QUARTER_TURN - angle)) * variance**_SLOWING
+    # Critical damping for the slowest direction, which a trajectory turns only part of the way.
+    kept = jnp.where(is_settling(context), 0, jnp.tan(QUARTER_TURN / 2 * (1 - length / forgetting)))
+    return Settings(angles, length, kept, cautious_share)
 
 
 def _refit(
