@@ -1,20 +1,38 @@
 """`infer` and NUTS on the 2-D Darcy problem, with 64 unknowns on a 64 x 64 grid: agreement and cost."""
 
+import jax
 import numpy as np
 
-from .peers import measure_afresh, posterior_shape
+from . import peers
 from .report import header, row
+
+TARGET = 1000
+
+
+def measure() -> dict[str, dict]:
+    case, keys = peers.load("darcy2d"), [jax.random.key(1), jax.random.key(2)]
+    ours = peers.time_infer(case, TARGET, keys[:1], gradient_free=False)
+    starts = ours[1][0].draws[:, -1]
+    theirs = peers.time_rival("NUTS-diagonal", case, TARGET, keys, starts, peers.SAMPLING_SECONDS)
+    return {
+        method: {
+            "cold": cold,
+            "cost": timing.runs / timing.ess,
+            "ess": peers.worst_ess(timing.draws),
+            "mean": timing.draws.mean(axis=(0, 1)).tolist(),
+            "sd": timing.draws.std(axis=(0, 1)).tolist(),
+        }
+        for method, (cold, (timing,)) in (("infer", ours), ("NUTS-diagonal", theirs))
+    }
 
 
 def main() -> None:
-    settings = {"infer": (1000, None), "NUTS-diagonal": (500, posterior_shape("darcy2d"))}
-    header("method", "ESS", "seconds, cold", "ESS/s", "model runs / ESS")
-    runs = []
-    for method, (size, shape) in settings.items():
-        runs.append(measure_afresh("darcy2d", method, 1, size, shape, False))
-        row(method, *(runs[-1][name] for name in ("ess", "seconds", "cold", "cost")))
-    means, sds = (np.array([run[name] for run in runs]) for name in ("mean", "sd"))
-    error = np.sqrt(sum(1 / run["ess"] for run in runs))
+    runs = peers.in_process_of_its_own("darcy2d")
+    header("method", "target ESS", "ESS/s cold", "model runs / ESS")
+    for method, run in runs.items():
+        row(method, f"{TARGET:,}", run["cold"], run["cost"])
+    means, sds = (np.array([run[name] for run in runs.values()]) for name in ("mean", "sd"))
+    error = np.sqrt(sum(1 / run["ess"] for run in runs.values()))
     shift, ratio = np.max(np.abs(means[0] - means[1]) / sds[0]), np.max(np.abs(sds[0] / sds[1] - 1))
     print(
         f"\nOver the 64 unknowns, the means differ by at most {shift:.3f} sd, and the sds by at most "

@@ -1,14 +1,13 @@
-"""`infer` against NUTS, ChEES, MEADS and emcee: ESS a second, and model runs an effective draw.
+"""`EnsembleHMC` and `infer` against NUTS, ChEES, MEADS, nutpie and emcee, in effective draws a second.
 
-Every timing has its own process. An untimed pilot sets a rival's length, so that it stops near the target.
+Each problem has a fresh process with one CPU device a core. `infer` goes first, so its start is truly cold.
 """
 
 import functools
+import importlib.util
 import math
 import os
 import statistics
-import subprocess
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import arviz
@@ -18,6 +17,7 @@ import numpy as np
 from jaxtyping import Float
 
 import aldi_jax as aj
+from aldi_jax._results.diagnostics import diagnose
 
 from . import posteriordb, rivals
 from .report import header, in_fresh_process, row, timed
@@ -27,11 +27,17 @@ RIVALS = {
     "NUTS-diagonal": functools.partial(rivals.nuts, dense=False),
     "ChEES": rivals.chees,
     "MEADS": rivals.meads,
+    "nutpie": rivals.nutpie,
     "emcee": rivals.walkers,
 }
-KEYS, TIME_LIMIT = 3, 120
-# The length that a rival's pilot takes, and the most it may take.
-PILOT, LONGEST = {"NUTS": 2000, "NUTS-diagonal": 2000}, {"NUTS": 10**6, "NUTS-diagonal": 10**6}
+METHODS = ["infer", "EnsembleHMC", "NUTS", "ChEES", "MEADS", "nutpie"]
+# These decide the ratios, so they get three keys. The others get one.
+KEYS = {"infer": 3, "EnsembleHMC": 3, "NUTS": 3, "ChEES": 3}
+# A rival samples for this long at most, and its rate stands for the rest.
+SAMPLING_SECONDS = 1.5
+# An ESS beyond this many times the target earns nothing.
+MOST_OVERSHOOT = 1.25
+WARMUP, REPEATS = 200, 2
 
 
 class Case(NamedTuple):
@@ -39,6 +45,13 @@ class Case(NamedTuple):
     start: np.ndarray | None
     white_density: rivals.Density  # what the rivals sample
     colour: Float[np.ndarray, "D D"]
+
+
+class Timing(NamedTuple):
+    ess: float  # that is credited
+    seconds: float
+    runs: float
+    draws: Float[np.ndarray, "chain draw D"]
 
 
 def load(problem: str) -> Case:
@@ -57,105 +70,130 @@ def load(problem: str) -> Case:
 
 
 def worst_ess(draws: Float[np.ndarray, "chain draw D"]) -> float:
-    columns = np.moveaxis(draws, 2, 0)
+    """The worst bulk or tail ESS, by ArviZ. It is slow, so our own diagnostics name the three suspects."""
+    bulk, tail, _ = diagnose(draws)
+    columns = np.moveaxis(draws[..., np.argsort(np.nan_to_num(np.fmin(bulk, tail)))[:3]], 2, 0)
     return min(
         float(min(arviz.ess(column, method="bulk"), arviz.ess(column, method="tail", prob=(0.05, 0.95))))
         for column in columns
     )
 
 
-def measure(
-    problem: str, method: str, seed: int, size: int, shape: Any, again: bool = True
-) -> dict[str, Any]:
-    """`size` is `min_ess` for `infer`, and a rival's length."""
-    case, keys = load(problem), jax.block_until_ready([jax.random.key(seed), jax.random.key(seed + 100)])
-    if method in RIVALS:
-        sampler = RIVALS[method](case.white_density, *map(np.asarray, shape), size)
-    else:
-
-        def sampler(key: jax.Array) -> tuple[np.ndarray, int]:
-            result = aj.infer(
-                key, case.target, case.start, min_ess=size, gradient_free=method != "infer", progress=False
-            )
-            return np.swapaxes(np.asarray(result.check().draws), 0, 1), result.num_evaluations
-
-    report: dict[str, Any] = {}
-    for name, key in list(zip(("cold", "compiled"), keys, strict=True))[: 1 + again]:
-        seconds, (draws, evaluations) = timed(functools.partial(sampler, key))
-        draws = draws @ case.colour if method in RIVALS else draws
-        ess = worst_ess(draws)
-        report |= {name: ess / seconds, "ess": ess, "cost": int(evaluations) / ess, "seconds": seconds}
-    flat = draws.reshape(-1, draws.shape[2])
-    return report | {"mean": flat.mean(axis=0).tolist(), "sd": flat.std(axis=0).tolist()}
+def _whole_call(call: Any, target: int) -> Timing:
+    seconds, result = timed(call)
+    draws = np.swapaxes(np.asarray(result.check().draws), -3, -2)
+    draws = draws.reshape(-1, *draws.shape[-2:])
+    ess = min(worst_ess(draws), MOST_OVERSHOOT * target)
+    return Timing(ess, seconds, float(np.sum(result.num_evaluations)), draws)
 
 
-def measure_afresh(
-    problem: str, method: str, *arguments: Any, timeout: float | None = None
-) -> dict[str, Any]:
-    """A rival gets one CPU device a core. `infer` gets JAX's defaults."""
-    settings = {"JAX_NUM_CPU_DEVICES": str(os.cpu_count())} if method in RIVALS else {}
-    return in_fresh_process(
-        "peers", "measure", problem, method, *arguments, timeout=timeout, settings=settings
+def time_infer(case: Case, target: int, keys: list[Any], gradient_free: bool) -> tuple[float, list[Timing]]:
+    """The ESS a second of a first call, and a timing for each key."""
+    settings = {"min_ess": target, "gradient_free": gradient_free, "progress": False}
+    first, *later = (
+        _whole_call(functools.partial(aj.infer, key, case.target, case.start, **settings), target)
+        for key in keys
     )
+    return first.ess / first.seconds, later or [first]
 
 
-@functools.cache
-def posterior_shape(problem: str) -> list[Any]:
-    """The median and a root of the covariance, in the coordinates that the rivals sample."""
-    case = load(problem)
+def time_hmc(case: Case, target: int, keys: list[Any], starts: np.ndarray) -> tuple[float, list[Timing]]:
+    """Whole calls of `run`, whose length a pilot sets."""
+    size = 32 if starts.shape[1] < 30 else 128
+
+    def call(key: Any, steps: int) -> Timing:
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        start = rng.permutation(starts)[: REPEATS * size].reshape(REPEATS, size, -1)
+        settings = {"num_warmup": WARMUP, "num_steps": steps, "repeats": REPEATS, "progress": False}
+        return _whole_call(
+            functools.partial(aj.run, key, case.target, start, aj.EnsembleHMC(), **settings), target
+        )
+
+    length = target // (REPEATS * size)
+    first, pilot = call(keys[0], length), call(keys[0], length)
+    timings = [call(key, math.ceil(length * target / pilot.ess)) for key in keys[1:]]
+    return timings[0].ess / (timings[0].seconds + first.seconds - pilot.seconds), timings
+
+
+def time_rival(
+    name: str, case: Case, target: int, keys: list[Any], starts: np.ndarray, limit: float
+) -> tuple[float, list[Timing]]:
+    """The warm-up, and the sampling scaled to reach the target exactly."""
+    rival, timings = RIVALS[name](case.white_density, np.linalg.solve(case.colour.T, starts.T).T), []
+    for key in keys[1:]:
+        draws, seconds, runs = rival.trial(key, limit, 2 * target)
+        draws = draws @ case.colour
+        scale = target / worst_ess(draws)
+        timings.append(Timing(target, seconds[0] + scale * seconds[1], runs[0] + scale * runs[1], draws))
+    return target / (timings[0].seconds + rival.compilation), timings
+
+
+def posterior_draws(case: Case) -> Float[np.ndarray, "M D"]:
     draws = np.asarray(aj.infer(jax.random.key(0), case.target, case.start, progress=False).draws)
-    white = np.linalg.solve(case.colour.T, draws.reshape(-1, draws.shape[2]).T)
-    return [np.median(white, axis=1).tolist(), np.linalg.cholesky(np.cov(white)).T.tolist()]
+    return np.unique(draws.reshape(-1, draws.shape[2]), axis=0)
 
 
-def compare(problem: str, ess: int, methods: list[str]) -> dict[str, dict[str, float]]:
-    """Prints a row for each method, of medians over the keys. Those after `infer` and NUTS get one key."""
-    results = {}
+def measure(problem: str, target: int, methods: list[str]) -> dict[str, dict[str, float]]:
+    case, report = load(problem), {}
+    starts = functools.cache(functools.partial(posterior_draws, case))
     for method in methods:
-        call: Callable[..., Any] = functools.partial(measure_afresh, problem, method)
-        size, shape = ess, None
-        try:
-            if method in RIVALS:
-                shape, length = posterior_shape(problem), PILOT.get(method, 1000)
-                pilot = call(KEYS, length, shape, False, timeout=TIME_LIMIT)
-                # One that would take minutes runs for less, and its rate stands for the rest.
-                affordable = length * 15 / pilot["seconds"] if method not in LONGEST else math.inf
-                size = int(
-                    np.clip(min(length * ess / pilot["ess"], affordable), 100, LONGEST.get(method, 5000))
-                )
-            runs = [call(seed, size, shape) for seed in range(KEYS if method in ("infer", "NUTS") else 1)]
-        except subprocess.TimeoutExpired:
-            row(problem, f"{ess:,}", method, f"over {TIME_LIMIT} s for a pilot", "", "", "")
-            continue
-        results[method] = {
-            name: statistics.median(run[name] for run in runs) for name in ("ess", "cold", "compiled", "cost")
+        keys = jax.block_until_ready([jax.random.key(1 + seed) for seed in range(1 + KEYS.get(method, 1))])
+        if method in RIVALS:
+            cold, timings = time_rival(method, case, target, keys, starts(), SAMPLING_SECONDS)
+        elif method == "EnsembleHMC":
+            cold, timings = time_hmc(case, target, keys, starts())
+        else:
+            cold, timings = time_infer(case, target, keys, method != "infer")
+        report[method] = {
+            "cold": cold,
+            "compiled": statistics.median(timing.ess / timing.seconds for timing in timings),
+            "cost": statistics.median(timing.runs / timing.ess for timing in timings),
         }
-        row(problem, f"{ess:,}", method, *results[method].values())
-    return results
+    return report
+
+
+def in_process_of_its_own(module: str, *arguments: Any) -> Any:
+    """Calls a benchmark's `measure` with one CPU device a core, and no compilations on disk."""
+    settings = {"JAX_NUM_CPU_DEVICES": str(os.cpu_count()), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    return in_fresh_process(module, "measure", *arguments, settings=settings)
+
+
+def _print_ratios(results: list[dict[str, Any]], ours: str, theirs: list[str], column: str) -> None:
+    ratios = [
+        each[ours][column] / max(each[name][column] for name in theirs)
+        for each in results
+        if {ours, *theirs} <= set(each)
+    ]
+    if ratios:
+        print(
+            f"`{ours}` over {' or '.join(theirs)}, {column}: geometric mean "
+            f"{statistics.geometric_mean(ratios):.1f}, from {min(ratios):.1f} to {max(ratios):.1f}."
+        )
 
 
 def main(*only: str) -> None:
-    everything = ["infer", "NUTS", "ChEES", "MEADS", "emcee"]
-    cases = [(name, 4000, everything) for name in posteriordb.MODELS if posteriordb.folder()]
+    cases = [(name, 40_000, METHODS) for name in posteriordb.MODELS if posteriordb.folder()]
     if not cases:
         print("Set POSTERIORDB to a checkout of stan-dev/posteriordb to include its five posteriors.\n")
     cases += [
-        ("darcy", 10_000, ["infer", "NUTS", "NUTS-diagonal", "ChEES", "MEADS"]),
-        ("darcy", 200_000, ["infer", "NUTS", "NUTS-diagonal", "ChEES"]),
+        ("darcy", 200_000, [*METHODS, "NUTS-diagonal"]),
         ("darcy", 20_000, ["infer-gradient-free", "emcee"]),
     ]
-    header("problem", "target ESS", "method", "ESS", "ESS/s cold", "ESS/s compiled", "model runs / ESS")
-    ratios = []
-    for problem, ess, methods in cases:
-        if problem in only or not any(name in only for name, *_ in cases):
-            chosen = (
-                [method for method in methods if method in only] if set(only) & set(everything) else methods
-            )
-            results = compare(problem, ess, chosen)
-            if problem in posteriordb.MODELS and {"infer", "NUTS"} <= set(results):
-                ratios.append(results["infer"]["cold"] / results["NUTS"]["cold"])
-    if ratios:
-        mean = statistics.geometric_mean(ratios)
-        print(
-            f"\nCold, `infer` over NUTS on posteriordb: geometric mean {mean:.1f}, least {min(ratios):.1f}."
-        )
+    problems, methods = {name for name, *_ in cases}, {name for *_, names in cases for name in names}
+    if unknown := set(only) - problems - methods:
+        raise SystemExit(f"No problem or method is named {', '.join(sorted(unknown))}.")
+    problems, methods = (problems & set(only)) or problems, (methods & set(only)) or methods
+    if importlib.util.find_spec("nutpie") is None:
+        methods.discard("nutpie")
+
+    header("problem", "target ESS", "method", "ESS/s cold", "ESS/s compiled", "model runs / ESS")
+    results = []
+    for problem, target, offered in cases:
+        if problem in problems and (chosen := [name for name in offered if name in methods]):
+            results.append(in_process_of_its_own("peers", problem, target, chosen))
+            for method, figures in results[-1].items():
+                row(problem, f"{target:,}", method, *figures.values())
+    print()
+    _print_ratios(results, "EnsembleHMC", ["NUTS", "ChEES"], "compiled")
+    _print_ratios(results, "infer", ["NUTS"], "compiled")
+    _print_ratios(results, "infer", ["NUTS"], "cold")
