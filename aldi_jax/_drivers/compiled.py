@@ -21,7 +21,7 @@ from .plan import Plan
 from .step import State, begin, is_active, step
 
 _BUFFER_BYTES = 2**23
-_MOST_DRAWS = 512
+_MOST_DRAWS = 1024
 
 
 class Compiled:
@@ -74,6 +74,8 @@ class Compiled:
         chunks = self._each(_chunk, self._lanes, np.asarray([first, stop], np.int32), self.capacity)
         self._lanes = [state for state, _ in chunks]
         kept = self._job.kept_by(stop) - self._job.kept_by(first)
+        if not kept:
+            return [np.empty((self._count, 0, *leaf.shape[2:]), leaf.dtype) for leaf in chunks[0][1]]
         return self._gather([[leaf[:, :kept] for leaf in fetch(draws)] for _, draws in chunks])
 
     def _each(self, function: Callable[..., Any], lanes: list[Any], *shared: Any) -> list[Any]:

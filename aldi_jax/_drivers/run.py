@@ -133,7 +133,7 @@ def _advance(job: Job, engine: Compiled | OnExecutor, prober: checks.Prober, tot
             seconds = np.clip(10 * saving, _CHUNK_SECONDS, _LONGEST_CHUNK_SECONDS)
             seconds = max(seconds, job.start.nbytes / _BYTES_A_SECOND)
             fitting = (stop - first) * seconds / (advanced - began)
-            length = agree(int(np.clip(fitting, 1, min(8 * length, total))))
+            length = agree(int(np.clip(fitting, 1, min(32 * length, total))))
 
 
 def _record(

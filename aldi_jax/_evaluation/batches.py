@@ -14,9 +14,10 @@ from . import call
 from .bind import bind
 from .devices import host_lanes, in_threads, mesh_of, over_particles, place
 from .lapack import must_run_alone
+from .version import version_of
 
 # A thread pays for itself once a call takes this long. The choice changes no result.
-_THREAD_SECONDS = 1e-3
+_THREAD_SECONDS = 3e-4
 
 
 class Batches:
@@ -32,6 +33,7 @@ class Batches:
         self._call = bind(_evaluate, task)
         example = np.zeros((self._width, model.dimension), model.dtype)
         self._alone = functools.cache(lambda: must_run_alone(_evaluate, task, example))
+        self._queued = not (version_of(model).calls_back or version_of(model).factorises)
         self._fastest, self._calls = np.inf, 0
 
     def __call__(self, positions: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M width"]:
@@ -47,7 +49,9 @@ class Batches:
 
     def _share(self, batches: Float[np.ndarray, "B width D"]) -> list[np.ndarray]:
         began = time.perf_counter()
-        results = [np.asarray(self._call(batch)) for batch in batches]
+        # Dispatching all before waiting for any hides the time that XLA's thread takes to wake.
+        calls = (self._call(batch) for batch in batches)
+        results = [np.asarray(result) for result in (list(calls) if self._queued else calls)]
         self._fastest = min(self._fastest, (time.perf_counter() - began) / len(batches))
         self._calls += 1
         return results

@@ -1,8 +1,9 @@
 """Spreading work over devices, processes and cores."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import equinox as eqx
@@ -40,9 +41,17 @@ def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any
 
     if len(items) < 2:
         return [function(item) for item in items]
-    with ThreadPoolExecutor(len(items) - 1) as pool:
-        others = [pool.submit(call, item) for item in items[1:]]
+    others = [_pool(os.getpid()).submit(call, item) for item in items[1:]]
+    try:
         return [function(items[0]), *(future.result() for future in others)]
+    finally:
+        wait(others)
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Starting a thread takes longer than a small round. It starts one only when none is idle."""
+    return ThreadPoolExecutor(4 * cores() + 4)
 
 
 def place(tree: PyTree, mesh: Mesh | None, spec: PartitionSpec = WHOLE) -> PyTree:

@@ -25,6 +25,8 @@ _FUNNEL = 0.8
 _POOR_FIT, _MANY_STEPS = 0.65, 4
 # A first guess at the warps must leave no more than this share of that force. Training gains as much again.
 _GAIN = 0.88
+# The look needs no more points than this, and a wide ensemble has many more.
+_ROWS_AN_UNKNOWN = 40
 # A map must save more than it costs: these are gradients for an effective draw, and gradients still to come.
 _DEAR_DRAW, _LONG_WAY = 80, 50_000
 
@@ -51,7 +53,8 @@ def reconsider(run: Run, before: Any, after: Any) -> Learning | None:
 
 
 def _suits_no_gaussian(run: Run, phase: Warmup) -> bool:
-    pool = learning.distinct(run.log)
+    size, dimension = phase.points.positions.shape
+    pool = learning.distinct(run.log[-max(2, _ROWS_AN_UNKNOWN * max(dimension, 50) // size) :])
     labels = phase.modes.log_shares(pool.positions).argmax(axis=1)
     own, influence = pool.take(labels == np.bincount(labels).argmax()), hubs.influence(pool, labels)
     if hubs.reach(influence).max() > _FUNNEL and hubs.find(run.oracle, own, hubs.strengths(influence)):

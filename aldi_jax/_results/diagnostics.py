@@ -11,6 +11,8 @@ from .._evaluation.devices import cores, in_threads
 
 # Quantities are taken in blocks of about this many draws, which stay in the cache.
 _BLOCK = 2**17
+# Fewer are not worth a thread.
+_LEAST_BLOCK = 2**14
 
 
 class Diagnostics(NamedTuple):
@@ -32,7 +34,7 @@ def diagnose(chains: Float[np.ndarray, "chain draw P"], ensembles: int | None = 
     scores = scipy.special.ndtri((np.arange(2, 2 * total + 1) / 2 - 3 / 8) / (total + 1 / 4)).astype(
         np.float32
     )
-    size = max(1, _BLOCK // total)
+    size = max(1, min(_BLOCK // total, max(_LEAST_BLOCK // total, -(-width // cores()))))
     starts = range(0, width, size)
 
     def work(starts: range) -> None:
