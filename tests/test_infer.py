@@ -11,7 +11,7 @@ from scipy import stats
 import aldi_jax as aj
 from aldi_jax._evaluation.oracle import Oracle
 from aldi_jax._fit.mixture import Mixture
-from aldi_jax._infer import jumps
+from aldi_jax._infer import device, jumps, reshaping
 from aldi_jax._infer.kernel import Kernel
 from aldi_jax._targets.start import read_position
 from benchmarks.report import compiling
@@ -87,11 +87,13 @@ def test_hard_densities_from_zero(name):
     assert_quantiles(aj.infer(key(), aj.LogDensity(log_density), np.zeros(3)), law.ppf(LEVELS[:, None]))
 
 
-def test_plain_jumps_correct_a_fit_that_is_off():
+@pytest.mark.parametrize("components", [1, 2])
+def test_plain_jumps_correct_a_fit_that_is_off(components):
     rng, law = np.random.default_rng(np.asarray(jax.random.key_data(key()))), stats.loggamma(12)
     model, _ = read_position(aj.LogDensity(lambda u: jnp.sum(12 * u - jnp.exp(u))), np.zeros(2))
     oracle = Oracle(model, False, None, 1024, 10**6)
-    kernel = Kernel(Mixture.of([[2.2, 2.7]], [[[0.4, 0.1], [0.0, 0.4]]], [1.0]), freedom=4.0)
+    fit = Mixture.of([[2.2, 2.7], [2.6, 2.3]], [[[0.4, 0.1], [0.0, 0.4]], 0.15 * np.eye(2)], [0.7, 0.3])
+    kernel = Kernel(fit.take(slice(components)), freedom=4.0)
     jumped = jumps.take(rng, oracle, kernel, oracle(law.rvs((1024, 2), rng)), 40)
     assert_share(np.array(jumped.ensembles)[..., None] < law.ppf(LEVELS), LEVELS)
     for found, expected in zip(jumped.points, oracle(jumped.ensembles[-1]), strict=True):
@@ -109,6 +111,38 @@ def test_plain_jumps_give_way_to_a_tail_that_the_fit_misses(wide_share, monkeypa
     assert result.ok and (sum(taken) > len(result.draws) / 2) == (wide_share == 0)
     beyond = 2 * ((1 - wide_share) * stats.norm.sf(3) + wide_share * stats.norm.sf(0.3))
     assert_share(np.abs(result.draws) > 3, beyond)
+
+
+SKEWED = aj.LogDensity(lambda u: jnp.sum(u - jnp.exp(u)))
+
+
+def test_a_long_run_on_a_skewed_posterior_jumps_from_several_components(monkeypatch):
+    sizes, take = [], jumps.take
+    monkeypatch.setattr(reshaping, "reconsider", lambda *_: None)
+    monkeypatch.setattr(jumps, "take", lambda *given: sizes.append(given[2].mixture.size) or take(*given))
+    result = aj.infer(key(), SKEWED, np.zeros(3), min_ess=15_000)
+    assert_quantiles(result, stats.loggamma(1).ppf(LEVELS[:, None]))
+    assert_share(result.draws < -5, stats.loggamma(1).cdf(-5))
+    assert len(sizes) > 10 and min(sizes) > 2
+
+
+def test_compiled_transitions_are_exact_counted_and_resumable(monkeypatch, tmp_path):
+    stretches, advance = [], device.advance
+    monkeypatch.setattr(device, "repays", lambda *_: True)
+    monkeypatch.setattr(device, "advance", lambda *given: stretches.append(given[-1]) or advance(*given))
+    infer = functools.partial(aj.infer, key(), SKEWED, np.zeros(3), min_ess=8000)
+    result = infer()
+    assert stretches
+    assert_quantiles(result, stats.loggamma(1).ppf(LEVELS[:, None]))
+    budget = int(result.num_evaluations) - 1
+    with pytest.warns(aj.SamplingWarning, match="Raise `max_evaluations`"):
+        assert infer(max_evaluations=budget, checkpoint=tmp_path).num_evaluations <= budget
+    np.testing.assert_array_equal(infer(checkpoint=tmp_path).draws, result.draws)
+
+
+def test_a_short_run_stops_near_the_ess_that_was_asked_for():
+    columns = aj.infer(key(), SKEWED, np.zeros(3), min_ess=400).check().summary().columns
+    assert 400 <= min(columns["ess_bulk"].min(), columns["ess_tail"].min()) < 1200
 
 
 def test_float32():

@@ -28,6 +28,7 @@ class Fingerprint:
         self.draws = False  # JAX's random numbers, which depend on the precision
         self.holds_tracers = False  # from the caller's own `jit`, `vmap` or `grad`
         self.largest = 0.0  # of its float32 constants
+        self.operations = 0
         self._known: dict[int, str] = {}
         self.digest = self._of(program)
 
@@ -57,6 +58,7 @@ class Fingerprint:
             return [self._of(atom.val) if isinstance(atom, Literal) else numbers[atom] for atom in atoms]
 
         lines: list[Any] = [str(variable.aval) for variable in numbers]
+        self.operations += len(jaxpr.eqns)
         for equation in jaxpr.eqns:
             name, settings = equation.primitive.name, equation.params
             lines += [name, named(equation.invars), {key: self._of(item) for key, item in settings.items()}]

@@ -8,6 +8,7 @@ class Version(str):
 
     calls_back = False  # to Python
     constant = False  # the output does not depend on the position
+    operations = 0  # that are written into the program, with each loop's body counted once
     factorises = False  # with LAPACK
     widens = False  # it is traced, and computes the same in float64 but for rounding
     largest = 0.0  # of the float32 numbers that are written into the program

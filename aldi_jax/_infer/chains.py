@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from .._evaluation.oracle import Points
-from . import device, sampling, stopping, warmup
+from . import device, jumps, sampling, stopping, warmup
 from .kernel import ATTEMPTS
 from .run import Run
 from .sampling import Sampling
 from .warmup import Warmup
 
 # The ESS of short chains is too rough to forecast a run more than this many times as long.
-_FARTHEST_FORECAST = 4
+_FARTHEST_FORECAST = 8
 
 
 def warm_up(rng: np.random.Generator, run: Run, phase: Warmup) -> Warmup | Sampling:
@@ -25,7 +25,9 @@ def warm_up(rng: np.random.Generator, run: Run, phase: Warmup) -> Warmup | Sampl
     history = Points(rows[..., :dimension], rows[..., dimension], rows[..., dimension + 1 :])
     run.log = []
     if phase.finished:
-        return sampling.begin(phase, run.min_ess, run.oracle.gradient_free)
+        splits = jumps.may_split(phase.kernel, len(phase.points.potential), run.oracle.gradient_free)
+        jumper = jumps.split(rng, run.oracle, phase.kernel, history) if splits else None
+        return sampling.begin(phase, run.min_ess, run.oracle.gradient_free, jumper)
     return warmup.refit(rng, run.oracle, phase, history)
 
 
@@ -46,7 +48,7 @@ def check(run: Run, phase: Sampling) -> Warmup | Sampling:
         run.ended = True
         return phase
     # Chains that still disagree after this long have a poor kernel: a new warm-up beats waiting.
-    patience = 200 * 3**phase.attempt * (5 if run.oracle.gradient_free else 1)
+    patience = 200 * 3**phase.attempt * (5 if run.oracle.gradient_free else phase.period)
     sluggish = shortfall > 3 and verdict.ess < 0.05 * phase.steps * size
     slow = phase.steps >= patience and (phase.stuck or sluggish)
     if (slow or phase.divergent) and phase.attempt + 1 < ATTEMPTS:
@@ -65,7 +67,9 @@ def check(run: Run, phase: Sampling) -> Warmup | Sampling:
                 next_check // 2,
             )
         steps = phase.steps * min(max(shortfall - 1, 0), _FARTHEST_FORECAST)
-        compiled = phase.compiled or (phase.period == 1 and device.repays(phase.kernel, size, steps))
+        compiled = phase.compiled or (
+            phase.period == 1 and device.repays(run.oracle, phase.kernel, size, steps)
+        )
         phase = phase._replace(next_check=next_check, compiled=compiled)
     return phase
 

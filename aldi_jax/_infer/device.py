@@ -14,6 +14,7 @@ from .._evaluation.bind import bind
 from .._evaluation.devices import host_lanes, in_threads
 from .._evaluation.lapack import must_run_alone
 from .._evaluation.oracle import Oracle, Points
+from .._evaluation.version import version_of
 from .._fit.base import Fit
 from .._samplers import moves
 from .._samplers.moves import RotationNoise, TrajectoryNoise
@@ -22,8 +23,8 @@ from .kernel import Kernel, plan_trajectories
 
 # In NumPy a round costs about as much as the moves of this many particles, over and above its own.
 _ROUND_IN_PARTICLES = 160
-# And compiling costs about as much as the moves of this many.
-_COMPILATION_IN_PARTICLES = 500_000
+# Compiling costs about as much as the moves of this many, and this many for each operation of the model.
+_COMPILATION_IN_PARTICLES, _OPERATION_IN_PARTICLES = 400_000, 4000
 _MOST_STEPS, _MOST_VALUES = 64, 2**20
 # On a CPU the ensemble is cut into blocks of about this size, and at least two, for threads to share.
 _BLOCK, _LEAST_BLOCK = 128, 32
@@ -53,9 +54,10 @@ def is_possible(oracle: Oracle) -> bool:
     return oracle.pure and not oracle.gradient_free and alone
 
 
-def repays(kernel: Kernel, size: int, steps: float) -> bool:
+def repays(oracle: Oracle, kernel: Kernel, size: int, steps: float) -> bool:
     rounds = steps * (kernel.length / kernel.angle + 1)
-    return rounds * (_ROUND_IN_PARTICLES + size) > _COMPILATION_IN_PARTICLES
+    cost = _COMPILATION_IN_PARTICLES + _OPERATION_IN_PARTICLES * version_of(oracle.model).operations
+    return rounds * (_ROUND_IN_PARTICLES + size) > cost
 
 
 def advance(

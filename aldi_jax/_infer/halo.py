@@ -23,7 +23,7 @@ _FARTHEST = 5.0
 
 def widened(rng: np.random.Generator, oracle: Oracle, phase: Sampling) -> Sampling:
     """`phase`, with a wide component in its kernel if there is mass for one."""
-    fit, freedom, prior = phase.kernel.mixture, phase.kernel.freedom, oracle.model.prior
+    fit, prior = phase.kernel.mixture, oracle.model.prior
     if not isinstance(fit, Mixture):
         return phase
     count, dimension = round_width(oracle), oracle.model.dimension
@@ -37,7 +37,9 @@ def widened(rng: np.random.Generator, oracle: Oracle, phase: Sampling) -> Sampli
         return phase
 
     def log_fit(positions: np.ndarray) -> np.ndarray:
-        return log_mixtures(fit, fit.weights[None], freedom, positions)[0]
+        known = phase.jumper or phase.kernel
+        assert isinstance(known.mixture, Mixture)
+        return log_mixtures(known.mixture, known.mixture.weights[None], known.freedom, positions)[0]
 
     log_posterior = -oracle(positions).potential + np.median(
         phase.points.potential + log_fit(phase.points.positions)

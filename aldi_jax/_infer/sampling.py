@@ -1,6 +1,5 @@
 """The last phase: with the kernel frozen, the particles are independent exact chains."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +11,6 @@ from .._samplers.moves import MOST_DIVERGENT, too_divergent
 from . import device, jumps, stopping
 from .kernel import Kernel, transition
 from .warmup import Warmup
-
-# About this many transitions give one effective draw, where the fit is too poor for plain jumps.
-_STEPS_A_DRAW = 3
 
 Draw = tuple[Float[np.ndarray, "N D"], Float[np.ndarray, " N"]]  # positions and their potentials
 
@@ -36,10 +32,11 @@ class Sampling(NamedTuple):
     cautious_moves: int = 0
     cautious_divergences: int = 0
     compiled: bool = False  # whether the run is long enough for compiled transitions
+    jumper: Kernel | None = None  # for the plain jumps, where that differs from `kernel`
 
     @property
     def stuck(self) -> int:
-        return int(np.sum(self.longest_streaks >= max(50, self.steps // 4)))
+        return int(np.sum(self.longest_streaks >= max(50 * self.period, self.steps // 4)))
 
     @property
     def divergent(self) -> bool:
@@ -52,30 +49,33 @@ class Sampling(NamedTuple):
         return self.cautious_divergences > 0 or self.divergences > 1 + MOST_DIVERGENT * moves
 
 
-def begin(warmup: Warmup, min_ess: float, gradient_free: bool) -> Sampling:
-    size = len(warmup.points.potential)
-    zeros, period = np.zeros(size, int), jumps.period(warmup.kernel, size, gradient_free)
-    first_check = stopping.first_check(min_ess, size, period > 1)
+def begin(warmup: Warmup, min_ess: float, gradient_free: bool, jumper: Kernel | None = None) -> Sampling:
     points, kernel, modes, log_mass, attempt, *_ = warmup
-    compiled = period == 1 and device.repays(kernel, size, _STEPS_A_DRAW * min_ess / size)
+    size, acceptance = len(points.potential), (jumper or kernel).jump_acceptance
+    zeros, period = np.zeros(size, int), 1
+    if jumps.are_possible(kernel, size, gradient_free):
+        period = jumps.period(acceptance)
+    first_check = stopping.first_check(min_ess, size, acceptance if period > 1 else None)
     return Sampling(
-        points, kernel, modes, log_mass, attempt, zeros, zeros, first_check, period, compiled=compiled
+        points, kernel, modes, log_mass, attempt, zeros, zeros, first_check, period, jumper=jumper
     )
 
 
 def advance(rng: np.random.Generator, oracle: Oracle, state: Sampling) -> tuple[Sampling, list[Draw], float]:
     """One transition, or the plain jumps before the next: the state, each step's draw, and the time."""
     if state.steps % state.period:
-        jumped = jumps.take(rng, oracle, state.kernel, state.points, state.period - 1)
+        jumped = jumps.take(rng, oracle, state.jumper or state.kernel, state.points, state.period - 1)
         # Once and for all: a choice of move that kept following the particles would bias them.
         state = state._replace(points=jumped.points, period=1 if jumped.stranded else state.period)
         draws = list(zip(jumped.ensembles, jumped.potentials, strict=True))
-        return functools.reduce(_count_step, jumped.moved, state), draws, 0.0
+        return _counted(state, jumped.moved), draws, 0.0
     if state.compiled and device.is_possible(oracle):
         left = max(1, state.next_check * state.thin - state.steps)
         points, stretch, time = device.advance(rng, oracle, state.kernel, state.points, left)
     else:
-        outcome, _, _, time, _ = transition(rng, oracle, state.kernel, state.points)
+        outcome, _, _, time, _ = transition(
+            rng, oracle, state.kernel, state.points, may_jump=state.period == 1
+        )
         points, row = outcome.points, (outcome.accepted, outcome.cautious, outcome.diverged)
         stretch = device.Stretch(*(leaf[None] for leaf in (*points[:2], *row)))
     state = state._replace(
@@ -85,14 +85,17 @@ def advance(rng: np.random.Generator, oracle: Oracle, state: Sampling) -> tuple[
         cautious_divergences=state.cautious_divergences + int((stretch.diverged & stretch.cautious).sum()),
     )
     draws = list(zip(stretch.positions, stretch.potential, strict=True))
-    return functools.reduce(_count_step, stretch.accepted, state), draws, time
+    return _counted(state, stretch.accepted), draws, time
 
 
-def _count_step(state: Sampling, moved: Bool[np.ndarray, " N"]) -> Sampling:
-    streaks = np.where(moved, 0, state.streaks + 1)
+def _counted(state: Sampling, moved: Bool[np.ndarray, "steps N"]) -> Sampling:
+    streaks, longest = state.streaks, state.longest_streaks
+    for row in moved:
+        streaks = np.where(row, 0, streaks + 1)
+        longest = np.maximum(longest, streaks)
     return state._replace(
         streaks=streaks,
-        longest_streaks=np.maximum(state.longest_streaks, streaks),
-        steps=state.steps + 1,
+        longest_streaks=longest,
+        steps=state.steps + len(moved),
         accepted=state.accepted + int(np.count_nonzero(moved)),
     )

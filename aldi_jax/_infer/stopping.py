@@ -72,14 +72,15 @@ def _diagnose(chains: Float[np.ndarray, "chain draw P"]) -> tuple[np.ndarray, np
     return ess, r_hat
 
 
-def first_check(min_ess: float, size: int, plain_jumps: bool) -> int:
-    """In kept draws. A check that is bound to fail only costs time, and a rejected jump repeats a draw."""
-    return max(20, math.ceil((1.25 if plain_jumps else 1.05) * min_ess / size))
+def first_check(min_ess: float, size: int, acceptance: float | None) -> int:
+    """In kept draws. A check that is bound to fail only costs time. `acceptance` is that of plain jumps."""
+    repeats = 1 if acceptance is None else 1.12 * (2 - acceptance) / acceptance
+    return max(20, math.ceil(1.05 * repeats * min_ess / size))
 
 
 def growth(verdict: Verdict, values: int) -> float:
     """By what factor to lengthen the chains before the next check, which reads about `values` numbers."""
     if values > _COSTLY_VALUES:
-        return float(np.clip(1.06 * verdict.shortfall, 1.08, 4))
+        return float(np.clip(1.1 * verdict.shortfall, 1.1, 4))
     # Aiming short by the error of the ESS keeps the last stretch from overshooting.
-    return float(np.clip(verdict.shortfall * max(0.7, 1.07 - 5 / math.sqrt(verdict.ess)), 1.05, 4))
+    return float(np.clip(verdict.shortfall * max(0.7, 1.12 - 6 / math.sqrt(verdict.ess)), 1.05, 4))

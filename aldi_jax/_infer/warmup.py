@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from .._evaluation.oracle import Oracle, Points
 from .._fit import gaussian, pieces
 from .._fit.mixture import Mixture, squares
+from . import jumps
 from .kernel import Kernel, transition, tune
 
 _FEWEST_WINDOWS = 3
@@ -58,7 +59,8 @@ def window_length(warmup: Warmup, gradient_free: bool) -> int:
     )
     if warmup.finished:
         # The last window only tunes the kernel to the final fit, and parts the copies of particles.
-        return last * 2**warmup.attempt
+        pooled = jumps.POOLED // size if jumps.may_split(warmup.kernel, size, gradient_free) else 0
+        return max(last * 2**warmup.attempt, pooled)
     return math.ceil(shortest * 1.6 ** max(0, warmup.window - 1) * 3**warmup.attempt)
 
 
