@@ -18,8 +18,9 @@ _ERROR, _FINEST_ERROR = 2.5, 0.03
 _COARSEST_ERROR = 0.2
 # Not everyone wants it, so it may add only this share to the runs of the chains.
 _SHARE_OF_RUNS, _FEWEST_RUNS = 0.3, 256
-# With many unknowns the weights settle at once or hardly ever, and each run is costly.
-_MANY_UNKNOWNS, _SHARE_WITH_MANY = 200, 0.1
+# With many unknowns the proposal is all but Gaussian. Below this share of effective draws it misses tails
+# that no affordable sample shows, and log Z comes out low by more than its error.
+_MANY_UNKNOWNS, _LEAST_EFFICIENCY = 200, 0.5
 # Below this share of effective draws, a mixture that is fitted to the chains replaces their kernel's fit.
 _POOR_EFFICIENCY, _MOST_REFITTED = 0.2, 40
 
@@ -30,8 +31,9 @@ def is_wanted(run: Run) -> bool:
         return False
     if len(log_weights) < _FEWEST_RUNS:
         return True
-    share = _SHARE_OF_RUNS if run.oracle.model.dimension <= _MANY_UNKNOWNS else _SHARE_WITH_MANY
-    affordable = len(log_weights) < share * (run.oracle.evaluations - len(log_weights))
+    if _is_too_narrow(run):
+        return False
+    affordable = len(log_weights) < _SHARE_OF_RUNS * (run.oracle.evaluations - len(log_weights))
     rough = log_mean(log_weights)[1] > max(_FINEST_ERROR, _ERROR / math.sqrt(run.min_ess))
     return affordable and (rough or is_heavy_tailed(from_logs(log_weights)))
 
@@ -61,9 +63,15 @@ def estimate(run: Run) -> tuple[float, float]:
     if len(log_weights) < _FEWEST_RUNS:
         return math.nan, math.nan
     log_integral, error = log_mean(log_weights)
-    if error > _COARSEST_ERROR or is_heavy_tailed(from_logs(log_weights)):
+    if error > _COARSEST_ERROR or is_heavy_tailed(from_logs(log_weights)) or _is_too_narrow(run):
         return math.nan, math.nan
     return log_integral + model.dimension / 2 * math.log(2 * math.pi) + model.log_constant, error
+
+
+def _is_too_narrow(run: Run) -> bool:
+    weights = from_logs(run.totals.weighing.log_weights)
+    many = run.oracle.model.dimension > _MANY_UNKNOWNS
+    return many and bool(effective_size(weights) < _LEAST_EFFICIENCY * len(weights))
 
 
 def _fitted(rng: np.random.Generator, run: Run, phase: Sampling) -> Fit:

@@ -5,8 +5,9 @@ import scipy.sparse.csgraph
 import scipy.spatial.distance
 from jaxtyping import Float, Int
 
-from .._evaluation.oracle import Oracle, Points
+from .._evaluation.oracle import Points
 from .._fit.low_rank import LowRank
+from .._samplers.moves import Evaluate
 from .descent import Descent
 
 # In standard deviations. Trajectories cross between modes that are nearer than this.
@@ -20,9 +21,10 @@ _BARRIER = 4.0
 _CROSSINGS = np.array([0.25, 0.5, 0.75])
 # Steps downhill from each crossing, in search of a way round a barrier.
 _SLIDES = 12
+_TINY = np.finfo(float).tiny
 
 
-def find(oracle: Oracle, descent: Descent) -> Int[np.ndarray, " N"]:
+def find(evaluate: Evaluate, descent: Descent) -> Int[np.ndarray, " N"]:
     """Each particle's group, numbered in order of appearance, or -1 where its density is negligible."""
     levels, labels = descent.levels, np.full(len(descent.levels), -1)
     best = np.sort(levels)[: len(levels) // 2]
@@ -36,10 +38,10 @@ def find(oracle: Oracle, descent: Descent) -> Int[np.ndarray, " N"]:
         if cut.any():
             # A particle in a tail is far from the rest too, but nothing stands between them.
             ends = (descent.points.take(rows[end]) for end in links[cut].T)
-            cut[cut] = ~(_barriers(oracle, descent.fit, *ends) < _BARRIER)
+            cut[cut] = ~(_barriers(evaluate, descent.fit, *ends) < _BARRIER)
         if cut.any():
             # Nor does anything stand between two stretches of one curved valley.
-            cut[cut] = ~(_passes(oracle, descent, *rows[links[cut].T]) < _BARRIER)
+            cut[cut] = ~(_passes(evaluate, descent, *rows[links[cut].T]) < _BARRIER)
         links = links[~cut]
     linked = np.zeros(distances.shape, bool)
     linked[tuple(links.T)] = True
@@ -47,21 +49,21 @@ def find(oracle: Oracle, descent: Descent) -> Int[np.ndarray, " N"]:
     return labels
 
 
-def _barriers(oracle: Oracle, fit: LowRank, first: Points, second: Points) -> Float[np.ndarray, " L"]:
+def _barriers(evaluate: Evaluate, fit: LowRank, first: Points, second: Points) -> Float[np.ndarray, " L"]:
     """How far Φ rises above each straight line, once the dip between two draws of a Gaussian is filled."""
     labels, share = np.zeros(len(first.potential), int), _CROSSINGS[:, None]
     step = fit.whiten(second.positions, labels) - fit.whiten(first.positions, labels)
     change = fit.white_gradient(second.response - first.response, step, labels)
     dips = share * (1 - share) * np.minimum(step**2, change**2).sum(axis=1) / 2
     between = [
-        oracle(first.positions + t * (second.positions - first.positions)).potential for t in _CROSSINGS
+        evaluate(first.positions + t * (second.positions - first.positions)).potential for t in _CROSSINGS
     ]
     line = (1 - share) * first.potential + share * second.potential
     return (between + dips - line).max(axis=0)
 
 
 def _passes(
-    oracle: Oracle, descent: Descent, first: Int[np.ndarray, " L"], second: Int[np.ndarray, " L"]
+    evaluate: Evaluate, descent: Descent, first: Int[np.ndarray, " L"], second: Int[np.ndarray, " L"]
 ) -> Float[np.ndarray, " L"]:
     """How far Φ rises between two particles on a path that may bend along the fit's directions.
 
@@ -72,20 +74,20 @@ def _passes(
     links = descent.centres[np.tile(second, 1 + len(_CROSSINGS))] - descent.centres[starts]
     directions = fit.directions[0]
     along = links @ directions.T
-    along /= np.maximum(np.linalg.norm(along, axis=1, keepdims=True), np.finfo(float).tiny)
+    along /= np.maximum(np.linalg.norm(along, axis=1, keepdims=True), _TINY)
 
     def slopes_at(points: Points) -> Float[np.ndarray, "M R"]:
         slopes = fit.white_gradient(points.response, links, labels) @ directions.T
         return slopes - along * np.sum(slopes * along, axis=1, keepdims=True)
 
-    points = oracle(descent.points.positions[starts] + fit.colour(shares * links, labels) - fit.means)
+    points = evaluate(descent.points.positions[starts] + fit.colour(shares * links, labels) - fit.means)
     slopes, rates = slopes_at(points), np.ones(len(shares))
     for _ in range(_SLIDES):
         steps = -rates[:, None] * slopes
-        trial = oracle(points.positions + fit.colour(steps @ directions, labels) - fit.means)
+        trial = evaluate(points.positions + fit.colour(steps @ directions, labels) - fit.means)
         changes, lower = slopes_at(trial) - slopes, trial.potential < points.potential
         # The next rate undoes the curvature that this step met (Barzilai and Borwein).
-        suited = np.sum(steps * changes, axis=1) / np.sum(changes**2, axis=1)
+        suited = np.sum(steps * changes, axis=1) / np.maximum(np.sum(changes**2, axis=1), _TINY)
         rates = np.where(lower, np.where(suited > 0, suited, 2 * rates), rates / 3)
         points, slopes = points.where(lower, trial), slopes + lower[:, None] * changes
     heights = points.potential.reshape(-1, len(first))

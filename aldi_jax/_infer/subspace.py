@@ -18,6 +18,7 @@ from .descent import Descent
 from .kernel import Kernel
 from .modes import MOST_MODES
 from .run import Run, Totals
+from .sampling import Sampling
 from .settling import Settling
 from .warmup import Warmup
 
@@ -32,8 +33,13 @@ _WIDER_SEARCH = 64
 _MOST_ROUNDS = 60
 # Without gradients each look at the model's slope takes D runs, and the fit needs hundreds of looks.
 _MOST_WITHOUT_GRADIENTS = 1500
+# Without residuals too, each look at its curvature takes D² / 2.
+_MOST_WITHOUT_RESIDUALS = 300
 # What R-hat asks of a run, at the least, when it is the worst of very many.
 _FEWEST_DRAWS = 2500
+# The worst of very many ESS is mostly noise, which longer chains lose, so it grows faster than they do.
+# A forecast of their growth is raised to this power, though not below a growth that is worth a check.
+_FORECAST_POWER, _LEAST_GROWTH = 0.65, 1.1
 
 _IMPROPER = (
     "The density does not fall off in some direction, as far as {} can tell, so it seems improper. "
@@ -149,10 +155,16 @@ STEPS: dict[type, Callable[[np.random.Generator, Run, Any], Any]] = {
 
 def reconsider(run: Run, before: Any, after: Any) -> Any:
     """A phase to take in place of `after`, or None. It runs no model."""
-    if not isinstance(after, Warmup) or not isinstance(after.kernel.mixture, LowRank):
+    if not isinstance(after, Warmup | Sampling) or not isinstance(after.kernel.mixture, LowRank):
         return None
-    # The search found few directions, so what slows the chains is no correlation that a dense fit would see.
-    return Settling(after.points, after.kernel, after.attempt)
+    if isinstance(after, Warmup):
+        # The search found few directions, so the chains are slow for no reason that a dense fit would see.
+        return Settling(after.points, after.kernel, after.attempt)
+    if not isinstance(before, Sampling) or after.next_check == before.next_check:
+        return None
+    growth = after.next_check / len(run.log)
+    growth = max(growth**_FORECAST_POWER, min(growth, _LEAST_GROWTH))
+    return after._replace(next_check=math.ceil(len(run.log) * growth))
 
 
 def _dense(points: Points, fit: LowRank) -> Warmup:
@@ -184,13 +196,19 @@ def _escaped(model: Model, fit: LowRank) -> bool:
 def require_room(run: Run) -> None:
     """Refuses at once what would fail only after a long time."""
     model, dimension = run.oracle.model, run.oracle.model.dimension
-    if run.oracle.gradient_free and dimension > _MOST_WITHOUT_GRADIENTS:
+    most = _MOST_WITHOUT_GRADIENTS if model.least_squares else _MOST_WITHOUT_RESIDUALS
+    if run.oracle.gradient_free and dimension > most:
+        runs = dimension if model.least_squares else dimension**2 // 2
+        otherwise = (
+            "For an approximate answer, use `run` with `EKI()` or `ALDI(gradient_free=True)`."
+            if model.least_squares
+            else f"An `InverseProblem` with constant noise may have {_MOST_WITHOUT_GRADIENTS:,}."
+        )
         raise ValueError(
-            f"Without gradients `infer` takes up to {_MOST_WITHOUT_GRADIENTS:,} unknowns, and this model has "
-            f"{dimension:,}: each look at its slope would cost that many runs. Give it a model with "
-            "gradients and leave out `gradient_free`: the cost then hardly grows with the unknowns. Or keep "
-            "only the leading modes of the field. For an approximate answer, use `run` with `EKI()` or "
-            "`ALDI(gradient_free=True)`."
+            f"Without gradients `infer` takes up to {most:,} unknowns for such a target, and this one has "
+            f"{dimension:,}: each look at its shape would cost {runs:,} runs. Give it a model with gradients "
+            "and leave out `gradient_free`: the cost then hardly grows with the unknowns. Or keep only the "
+            f"leading modes of the field. {otherwise}"
         )
     # The result is a second copy of the draws.
     draws = 2 * max(2 * run.min_ess, _FEWEST_DRAWS) * np.dtype(model.dtype).itemsize
