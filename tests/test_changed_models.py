@@ -199,3 +199,33 @@ def test_a_released_checkpoint_with_gradients_carries_on_with_its_own_model(phas
     if phase == "sampling":
         (draws,) = (WITH_GRADIENTS / phase).glob("draws-*.bin")
         np.testing.assert_array_equal(result.draws[: shape[0]], np.fromfile(draws, "<f8").reshape(shape))
+
+
+@pytest.mark.parametrize("shape", [(), (2,)])
+@pytest.mark.parametrize("held", ["closure", "loop", "pytree"])
+def test_a_float64_array_that_changes_under_float32_is_seen(held, shape):
+    centre = np.zeros(shape)
+
+    def body(u, _):
+        return u - centre, None
+
+    density = {
+        "closure": lambda u: -jnp.sum((u - centre) ** 2) / 2,
+        "loop": lambda u: -jnp.sum(jax.lax.scan(body, u, length=1)[0] ** 2) / 2,
+        "pytree": Partial(lambda given, u: -jnp.sum((u - given) ** 2) / 2, centre),
+    }[held]
+    with jax.enable_x64(False):
+        # A program of the user's own keeps JAX's float32 copy alive too.
+        kept = jax.make_jaxpr(lambda: centre)()
+        for value in (0.0, 5.0):
+            centre[...] = value
+            result = aj.infer(jax.random.key(0), aj.LogDensity(density), np.zeros(2), min_ess=400)
+            assert abs(result.draws.mean() - value) < 5 / np.sqrt(800), kept
+
+
+def test_data_regain_their_digits_when_float64_is_switched_on():
+    day = np.array([2459000.3])
+    target = aj.LogDensity(lambda u: -jnp.sum(((u - day) / 0.01) ** 2) / 2)
+    with jax.enable_x64(False), pytest.warns(aj.SamplingWarning):
+        aj.infer(jax.random.key(0), target, day.copy(), max_evaluations=1000)
+    assert abs(aj.infer(jax.random.key(0), target, day.copy()).draws.mean() - day[0]) < 0.002

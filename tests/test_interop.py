@@ -16,6 +16,7 @@ import pytest
 from scipy import stats
 
 import aldi_jax as aj
+from benchmarks.report import compiling
 
 from .driving import SAMPLER, SIZE, STEPS, run
 from .problems import key, linear_posterior, linear_problem
@@ -55,12 +56,10 @@ def test_arviz_gets_observed_values_by_name_with_a_chain_for_each_repeat():
     assert alone.to_arviz().posterior["mean"].shape == (1, STEPS, 3)
 
 
-TRACES = []
 WAITS, COUNTS = np.array([0.5, 1.5, 0.2, 0.8]), np.array([5, 2, 1])
 
 
 def conjugate(waits, counts):
-    TRACES.append(None)
     rate = numpyro.sample("rate", dist.Gamma(2.0, 1.0))
     shares = numpyro.sample("shares", dist.Dirichlet(jnp.full(3, 2.0)))
     numpyro.deterministic("wait", 1 / rate)
@@ -83,10 +82,9 @@ def test_numpyro_draws_are_named_constrained_and_right():
     assert_mean(draws["shares"], stats.dirichlet(2 + COUNTS).mean())
     assert set(result.to_arviz().posterior.data_vars) == set(draws)
 
-    TRACES.clear()
-    assert_mean(draw(SIZE, 3 * WAITS).draws["rate"], 6 / (1 + 3 * WAITS.sum()))
-    # Finding the shapes traces the model twice.
-    assert len(TRACES) <= 2, "new data was compiled again"
+    seconds, other = compiling(lambda: draw(SIZE, 3 * WAITS))
+    assert seconds == 0, "new data was compiled again"
+    assert_mean(other.draws["rate"], 6 / (1 + 3 * WAITS.sum()))
 
     assert_mean(draw(result.particles).draws["rate"], 6 / (1 + WAITS.sum()))
     with pytest.raises(ValueError, match="support"):

@@ -317,3 +317,8 @@ def test_tell_takes_an_iterator_a_lone_nan_and_numbered_rows():
 
     for form in (iter, lambda rows: [*rows[:3], np.nan, *rows[4:]], lambda rows: pd.DataFrame(rows)[::-1]):
         assert_identical(told(form), told(np.copy))
+
+
+def test_a_gradient_that_is_zero_by_rounding_is_reported():
+    with pytest.warns(aj.SamplingWarning, match="gradient is zero"):
+        run(lambda u: jnp.round(linear(u), 2), sampler=aj.Langevin(0.01), num_steps=2)

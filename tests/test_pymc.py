@@ -94,7 +94,7 @@ def test_starts_are_prior_draws_where_there_are_any():
         pm.Dirichlet("shares", np.ones(3))
     flat = flat_model(model)
     draws = flat.space.position(np.asarray(flat.draw(key(), 200)))
-    assert scipy.stats.kstest(draws["depth"], "norm", (100, 10)).pvalue > 1e-4
+    assert scipy.stats.kstest(draws["depth"], scipy.stats.norm(100, 10).cdf).pvalue > 1e-4
     assert len(np.unique(draws["free"])) == 200 and (np.diff(draws["sorted"]) > 0).all()
     np.testing.assert_allclose(draws["shares"].sum(axis=1), 1)
     assert np.isnan(flat.log_constant)

@@ -62,7 +62,7 @@ class Prober:
     def _known(self, state: State, count: int) -> probes.Known:
         healthy = state.status.code == Code.OK
         positions, potential = state.particles.positions[healthy], potential_of(self._plan, state)[healthy]
-        return probes.choose(positions.reshape(-1, positions.shape[-1]), potential.ravel(), count)
+        return probes.choose(np.reshape(positions, (-1, positions.shape[-1])), potential.ravel(), count)
 
     def _run(self, positions: Float[np.ndarray, "M D"]) -> probes.Values:
         model = self._plan.model
@@ -94,15 +94,15 @@ def precision_fault(plan: Plan, state: State) -> str:
     sampler, particles = plan.sampler, state.particles
     if state.step[0] == 0:
         return ""
-    potential = particles.misfit[0] if sampler._metropolised else None
-    return unresolved(
-        plan.model, particles.positions[0], potential, sampler._stochastic and not sampler._collapses
-    )
+    potential = np.asarray(particles.misfit[0]) if sampler._metropolised else None
+    spread_out = sampler._stochastic and not sampler._collapses
+    return unresolved(plan.model, np.asarray(particles.positions[0]), potential, spread_out)
 
 
 def warn_of_model(plan: Plan, state: State) -> None:
     warn_if_unresolved(plan, state)
     warn_if_flat(plan, state)
+    warn_if_no_slope(plan, state)
 
 
 def warn_if_unresolved(plan: Plan, state: State) -> None:
@@ -112,7 +112,7 @@ def warn_if_unresolved(plan: Plan, state: State) -> None:
 
 def warn_if_flat(plan: Plan, state: State) -> None:
     """Unless the trace has shown it already."""
-    model, positions = plan.model, state.particles.positions[0]
+    model, positions = plan.model, np.asarray(state.particles.positions[0])
     if model.prior is None or traces_flat(model):
         return
     with np.errstate(all="ignore"):
@@ -120,6 +120,27 @@ def warn_if_flat(plan: Plan, state: State) -> None:
             watch = Watch(model)
             watch.see(positions, potential_of(plan, state)[0])
             watch.warn_if_flat()
+
+
+def warn_if_no_slope(plan: Plan, state: State) -> None:
+    """With no Metropolis test, a sampler knows the model only by its gradient."""
+    particles, prior = state.particles, plan.model.prior
+    if plan.sampler._metropolised or particles.gradient is None or state.status.code[0] != Code.OK:
+        return
+    positions, gradient = particles.positions[0], np.asarray(particles.gradient[0], float)
+    misfit, rounding = potential_of(plan, state)[0], 64 * np.finfo(plan.model.dtype).eps
+    flat = not gradient.any()
+    if prior is not None:
+        # Along the line from the prior's mean, the prior's own slope is known.
+        distance = (np.asarray(prior.whiten(positions), float) ** 2).sum(axis=1)
+        slope = (gradient * (positions - prior.mean)).sum(axis=1)
+        flat |= np.allclose(slope, distance, rounding, 0)
+        misfit = misfit - distance / 2
+    if flat and np.ptp(misfit) > max(1, rounding * np.abs(misfit).max()):
+        warn(
+            "The model's gradient is zero at every particle though its value differs, as after `round` or "
+            "`stop_gradient`, so the draws ignore the model. Use `gradient_free=True`."
+        )
 
 
 def potential_of(plan: Plan, state: State) -> Float[np.ndarray, "R N"]:

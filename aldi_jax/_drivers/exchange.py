@@ -24,7 +24,8 @@ class Exchange:
         if plan.sampler._needs().gradient:
             raise ValueError(
                 f"{who} gives model outputs only, but this `{type(plan.sampler).__name__}` needs gradients. "
-                "Use a gradient-free sampler on an `InverseProblem`, such as `ALDI(gradient_free=True)`."
+                "Use a gradient-free sampler on an `InverseProblem`, such as `ALDI(gradient_free=True)`; "
+                "or for any target, `infer(..., gradient_free=True)` or `AskTell.infer`."
             )
         assert plan.model.output is not None
         self._job = job

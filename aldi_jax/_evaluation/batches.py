@@ -18,6 +18,10 @@ from .version import version_of
 
 # A thread pays for itself once a call takes this long. The choice changes no result.
 _THREAD_SECONDS = 3e-4
+_RAISED_IN_CALLBACK = (
+    "The model raised inside compiled code, which ends the whole round. Return NaN for a run that fails "
+    "(give Diffrax `throw=False`), and it is one rejection."
+)
 
 
 class Batches:
@@ -51,7 +55,12 @@ class Batches:
         began = time.perf_counter()
         # Dispatching all before waiting for any hides the time that XLA's thread takes to wake.
         calls = (self._call(batch) for batch in batches)
-        results = [np.asarray(result) for result in (list(calls) if self._queued else calls)]
+        try:
+            results = [np.asarray(result) for result in (list(calls) if self._queued else calls)]
+        except jax.errors.JaxRuntimeError as error:
+            if "callback" in str(error).lower():
+                error.add_note(_RAISED_IN_CALLBACK)
+            raise
         self._fastest = min(self._fastest, (time.perf_counter() - began) / len(batches))
         self._calls += 1
         return results

@@ -44,7 +44,7 @@ def potential(model: Model, hidden: Float[Array, " D"]) -> tuple[Float[Array, ""
 
 
 @eqx.filter_jit
-def potentials(model: Model, positions: Float[Array, "M D"]) -> Float[Array, " M"]:
+def potentials(model: Model, positions: Float[Any, "M D"]) -> Float[Array, " M"]:
     """For the few runs of a check."""
     return jax.lax.map(lambda position: potential(model, position)[0], positions)
 

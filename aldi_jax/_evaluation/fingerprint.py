@@ -29,6 +29,7 @@ class Fingerprint:
         self.holds_tracers = False  # from the caller's own `jit`, `vmap` or `grad`
         self.largest = 0.0  # of its float32 constants
         self.operations = 0
+        self.arrays: list[np.ndarray] = []  # its constants that are NumPy's
         self._known: dict[int, str] = {}
         self.digest = self._of(program)
 
@@ -46,6 +47,7 @@ class Fingerprint:
             return "tracer"
         if hasattr(value, "__array__") and hasattr(value, "dtype") and not isinstance(value, type):
             self.largest = max(self.largest, largest_float32(value))
+            self.arrays += [value] if isinstance(value, np.ndarray) else []
             return _of_array(value)
         if isinstance(value, float):
             self.largest = max(self.largest, largest_float32(np.float32(min(abs(value), _GUARD))))
@@ -108,7 +110,7 @@ def largest_float32(array: Any) -> float:
 
 
 def _of_array(value: Any) -> str:
-    if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value, order="C")
     content = hashlib.sha1(array.reshape(-1).view(np.uint8).data, usedforsecurity=False)

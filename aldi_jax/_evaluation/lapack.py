@@ -20,7 +20,7 @@ from .devices import cores
 
 _PRIMITIVES = {value.name for value in vars(jax.lax.linalg).values() if isinstance(value, Primitive)}
 # XLA dissolves these calls, so what is inside may start before all their inputs are ready.
-_INLINED = ("jit", "custom_jvp_call", "custom_vjp_call", "closed_call", "checkpoint")
+_INLINED = ("jit", "custom_jvp_call", "custom_vjp_call", "closed_call", "remat2")
 # jaxlib keeps a smaller batch in the calling thread.
 _SHARED_FLOPS = 2e5
 
@@ -102,7 +102,8 @@ class _Calls:
             if equation.primitive.name in _PRIMITIVES:
                 self._add(_work(equation), before)
             for body in inner:
-                self.follow(body, [before] * len(body.invars))
+                # The branches or stages of one operation never run side by side.
+                self.follow(body, [before | (1 << len(self.works)) - (1 << first)] * len(body.invars))
             waits |= dict.fromkeys(equation.outvars, before | (1 << len(self.works)) - (1 << first))
         return of(jaxpr.outvars)
 

@@ -22,7 +22,7 @@ from jaxtyping import Array, Float, PyTree
 from .._algebra.arrays import is_traced
 from .._errors import warn
 from .._targets.model import Model
-from . import call
+from . import call, narrowed
 from .fingerprint import Fingerprint
 from .lapack import holds_lapack
 from .python import RUN_ERRORS, from_signal
@@ -64,6 +64,13 @@ def take(
 
     generators = _global_generators()
     program, found, digest = trace()
+    behind = narrowed.refresh(found.arrays, model)
+    if narrowed.outdated(found.arrays):
+        del program, found
+        narrowed.release()
+        program, found, digest = trace()
+    elif behind:
+        program, found, digest = trace()
     latest, frozen = (digest, _global_generators()), False
     if digest not in _repeatable or latest[1] != generators:
         # A first trace may differ from the rest by filling a cache, so one more decides.

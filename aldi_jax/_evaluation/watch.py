@@ -91,7 +91,9 @@ class Watch:
             potential = potential[finite]
             misfit = potential - (self._model.prior.whiten(positions[finite]) ** 2).sum(axis=1) / 2
             self.flat_value = float(misfit[0]) if np.isnan(self.flat_value) else self.flat_value
-            rounding = 64 * np.finfo(self._model.dtype).eps * (np.abs(potential) + self._model.dimension)
+            # A log-likelihood is rounded only once more, as the prior is added to it.
+            size = np.abs(potential) if self._model.output else np.abs(misfit) / 16 + potential - misfit
+            rounding = 64 * np.finfo(self._model.dtype).eps * (size + self._model.dimension)
             self.varies = bool((np.abs(misfit - self.flat_value) > rounding).any())
         return hopeless
 
@@ -185,7 +187,7 @@ def _fits_by_noise(model: Model) -> bool:
     return False
 
 
-def show(model: Model, hidden: Float[np.ndarray, " D"]) -> str:
+def show(model: Model, hidden: Float[Any, " D"]) -> str:
     position = model.space.position(hidden.astype(model.dtype))
     with np.printoptions(threshold=8, precision=6):
         return str(jax.tree.map(_listed, position))
@@ -195,7 +197,7 @@ def _listed(leaf: object) -> object:
     return leaf.item() if isinstance(leaf, np.ndarray | np.generic) and not leaf.ndim else leaf
 
 
-def bad_gradient_message(model: Model, hidden: Float[np.ndarray, " D"]) -> str:
+def bad_gradient_message(model: Model, hidden: Float[Any, " D"]) -> str:
     return (
         f"The density is finite but its gradient is not at position {show(model, hidden)}, and no move can "
         "enter such a region. The usual cause is a `jnp.where` whose other branch has no derivative there, "

@@ -149,7 +149,9 @@ class _Prior:
         from pymc.initial_point import make_initial_point_fn
 
         model = self._model
-        centres = {rv: "support_point" for rv in scattered if model.rvs_to_initial_values.get(rv) is None}
+        centres: Any = {
+            rv: "support_point" for rv in scattered if model.rvs_to_initial_values.get(rv) is None
+        }
         with quietly():
             draw = make_initial_point_fn(
                 model=model,
@@ -174,7 +176,7 @@ class _Prior:
 
 
 def _translate(model: Any, data: list[Any]) -> Target:
-    from pytensor.graph import clone_replace
+    from pytensor.graph.replace import clone_replace
 
     free = model.free_RVs
     for rv in free:

@@ -19,7 +19,8 @@ from jaxtyping import Array
 def as_jax(inputs: dict[str, Any], outputs: dict[str, Any]) -> Callable[[dict[str, Array]], dict[str, Array]]:
     """The function from named inputs to named outputs, at the shared variables' present values."""
     import pytensor
-    from pytensor.graph import FunctionGraph, clone_replace
+    from pytensor.graph.fg import FunctionGraph
+    from pytensor.graph.replace import clone_replace
 
     dispatch = _import_dispatch()
     variables = list(outputs.values())
@@ -49,7 +50,7 @@ def as_jax(inputs: dict[str, Any], outputs: dict[str, Any]) -> Callable[[dict[st
 
 def shared_in(variables: Sequence[Any]) -> list[Any]:
     from pytensor.compile import SharedVariable  # pyright: ignore
-    from pytensor.graph import graph_inputs
+    from pytensor.graph.traversal import graph_inputs
 
     return [found for found in graph_inputs(variables) if isinstance(found, SharedVariable)]
 

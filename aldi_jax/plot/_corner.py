@@ -89,10 +89,8 @@ def _choose(
         asked, places = [], np.flatnonzero(draws.min(axis=(0, 1)) != draws.max(axis=(0, 1))).tolist()
         places = places or list(range(len(names)))
     else:
-        asked, places = (
-            [quantities] if isinstance(quantities, str | int | np.integer) else list(quantities),
-            [],
-        )
+        asked: list[Any] = [quantities] if isinstance(quantities, str | int | np.integer) else [*quantities]
+        places = []
         for quantity in asked:
             if quantity in leaves:
                 places += np.flatnonzero(owner == leaves.index(quantity)).tolist()
@@ -147,9 +145,10 @@ def _lay_out(chosen: list[_Quantity]) -> tuple["Figure", dict[tuple[int, int], "
     # A name may overhang its panel only where there is no neighbour to meet.
     width = int((side if size > 1 else 2 * side) / (0.9 * character))
     names = ["\n".join(textwrap.wrap(each.name, width)) or each.name for each in chosen]
-    longest = max((4 if "$" in text else len(text) for _, texts in ticks for text in texts), default=1)
+    lengths = [max((4 if "$" in text else len(text) for text in texts), default=1) for _, texts in ticks]
+    longest = max(lengths)
     tilted = longest * character * 4 > side
-    left = 0.14 + longest * character
+    left = 0.14 + max(lengths[1:], default=0) * character
     below = 0.14 + (0.71 * (longest * character + line) if tilted else line)
     names_take = 0.1 + line * max(name.count("\n") + 1 for name in names)
     origin = np.array([left + names_take if size > 1 else 0.15, below + names_take])
@@ -169,7 +168,7 @@ def _lay_out(chosen: list[_Quantity]) -> tuple["Figure", dict[tuple[int, int], "
             ax.set(**{f"{letter}scale": "log" if scale.log else "linear"})
             ax.set(**{f"{letter}lim": (scale.low, scale.high)})
             axis.set_ticks([], minor=True)
-            axis.set_ticks(*ticks[i] if outer else ([],))
+            axis.set_ticks(ticks[i][0] if outer else [], ticks[i][1] if outer else None)
             if outer:
                 axis.set_label_text(names[i], fontsize=font, **AS_TEXT)
                 axis.set_label_coords(*((0.5, -below / side) if letter == "x" else (-left / side, 0.5)))
@@ -194,6 +193,8 @@ def _marginal(ax: "Axes", quantity: _Quantity, held_out: Bool[np.ndarray, " M"])
 
 
 def _pair(ax: "Axes", x: _Quantity, y: _Quantity, held_out: Bool[np.ndarray, " M"]) -> None:
+    from matplotlib.colors import to_rgba_array
+
     points = np.column_stack([x.scale.to_unit(x.draws), y.scale.to_unit(y.draws)])
     masses = density(points, held_out)
     levels = np.unique([level_of(masses, share) for share in _SHARES])
@@ -207,7 +208,8 @@ def _pair(ax: "Axes", x: _Quantity, y: _Quantity, held_out: Bool[np.ndarray, " M
     levels = levels[(masses.min() < levels) & (levels < masses.max())]
     if len(levels):
         grids = x.scale.grid(CELLS), y.scale.grid(CELLS), masses.T
-        ax.contourf(*grids, [*levels, masses.max()], colors=[("C0", 0.3), ("C0", 0.65)][-len(levels) :])
+        shades = to_rgba_array(["C0", "C0"], np.array([0.3, 0.65]))[-len(levels) :]
+        ax.contourf(*grids, [*levels, masses.max()], colors=[tuple(shade) for shade in shades])
         ax.contour(*grids, levels, colors="C0", linewidths=0.7)
     for draw_line, value in ((ax.axvline, x.truth), (ax.axhline, y.truth)):
         if np.isfinite(value):

@@ -32,7 +32,7 @@ def _estimate(
     size = points.shape[1]
     inside = ((points >= 0) & (points <= 1)).all(axis=1)
     points, held_out = points[inside], held_out[inside]
-    cells = np.ravel_multi_index(tuple((points.T * CELLS).astype(int)), (CELLS,) * size, mode="clip")
+    cells = np.ravel(np.ravel_multi_index(tuple((points.T * CELLS).astype(int)), (CELLS,) * size, "clip"))
     training, test = (
         np.bincount(cells[rows], minlength=CELLS**size).reshape((CELLS,) * size).astype(np.float32)
         for rows in (~held_out, held_out)

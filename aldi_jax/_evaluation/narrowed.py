@@ -1,0 +1,78 @@
+"""JAX's 32-bit copies of 64-bit NumPy arrays.
+
+JAX keeps one such copy for each array, by identity, while any compiled program holds it. Even a new trace
+then misses a write to the array, and gets float32 after `jax_enable_x64` has been set.
+"""
+
+import gc
+import weakref
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .fingerprint import Fingerprint
+
+# By the `id` of each live copy that has been looked into: its original, if it has one.
+_originals: dict[int, weakref.ref[np.ndarray] | None] = {}
+
+
+def refresh(constants: list[np.ndarray], arguments: PyTree) -> bool:
+    """Brings the copies among a trace's `constants` and `arguments` up to date. True if any was behind."""
+    held = [_copy_of(leaf) for leaf in jax.tree.leaves(arguments) if _is_original(leaf)]
+    copies = {id(array): array for array in [*constants, *held] if _may_be_copy(array)}
+    _find_originals({number: copy for number, copy in copies.items() if number not in _originals})
+    behind = False
+    for number, copy in copies.items():
+        original = (reference := _originals[number]) and reference()
+        if original is None or original.shape != copy.shape:
+            continue
+        with np.errstate(over="ignore"):
+            now = original.astype(copy.dtype)
+        if not np.array_equal(now, np.asarray(copy), equal_nan=True):
+            np.copyto(copy, now)
+            behind = True
+    return behind
+
+
+def outdated(constants: list[np.ndarray]) -> bool:
+    """Whether some constant is a copy from before `jax_enable_x64`. `release` may then get rid of it."""
+    return bool(jax.config.read("jax_enable_x64")) and any(_originals.get(id(array)) for array in constants)
+
+
+def release() -> None:
+    """A copy that outlives this is held by the user, and is not tried again."""
+    jax.clear_caches()
+    gc.collect()
+    _originals.update(dict.fromkeys(_originals))
+
+
+def _is_original(value: Any) -> bool:
+    """JAX's table refers weakly to both an array and its copy."""
+    wide = type(value) is np.ndarray and jax.dtypes.canonicalize_dtype(value.dtype) != value.dtype
+    return wide and weakref.getweakrefcount(value) > 0
+
+
+def _may_be_copy(array: Any) -> bool:
+    narrow = isinstance(array, np.ndarray) and array.dtype.name in ("float32", "int32", "uint32", "complex64")
+    return narrow and type(array) is not np.ndarray and weakref.getweakrefcount(array) > 0
+
+
+def _copy_of(original: np.ndarray) -> np.ndarray | None:
+    return next(iter(Fingerprint(jax.make_jaxpr(lambda: original)()).arrays), None)
+
+
+def _find_originals(copies: dict[int, np.ndarray]) -> None:
+    """The table is private, so this looks through all weak references. It takes some milliseconds, once."""
+    if not copies:
+        return
+    for number, copy in copies.items():
+        _originals[number] = None
+        weakref.finalize(copy, _originals.pop, number, None)
+    wanted = {(copy.shape, 2 * copy.itemsize) for copy in copies.values()}
+    for array in [item() for item in gc.get_objects() if type(item) is weakref.ref]:
+        if type(array) is np.ndarray and (array.shape, array.itemsize) in wanted:
+            number = id(_copy_of(array))
+            if number in copies:
+                _originals[number] = weakref.ref(array)
