@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.sparse.csgraph import connected_components
 
 from .mixture import Mixture, squares
 from .weights import effective_size
@@ -13,8 +14,8 @@ _MOST_COMPONENTS = 512
 _PENALTY = 2.0
 # A component that holds less of the weight than this is dropped.
 _NEGLIGIBLE = 1e-6
-# A component that gives up less than this share of its points to any other stands alone.
-_OVERLAP = 0.05
+# The share of its points that a component gives up to one that it might merge with, or that it touches.
+_OVERLAP, _TOUCHING = 0.05, 0.003
 
 
 class Cloud(NamedTuple):
@@ -39,9 +40,10 @@ def refit(rng: np.random.Generator, last: Mixture, cloud: Cloud, splits: int = 2
     return mixture
 
 
-def count_isolated(mixture: Mixture, cloud: Cloud) -> int:
-    """How many components overlap no other: a lower bound on the number of modes."""
-    return int(np.sum(_overlaps(_expect(mixture, cloud)[1], cloud).max(axis=1) < _OVERLAP))
+def count_islands(mixture: Mixture, cloud: Cloud) -> int:
+    """How many groups of components touch no other: about the number of modes."""
+    touching = _overlaps(_expect(mixture, cloud)[1], cloud) > _TOUCHING
+    return int(connected_components(touching, directed=False)[0])
 
 
 def join(parts: list[Mixture], weights: list[float]) -> Mixture:

@@ -16,21 +16,39 @@ from .surrogate import Surrogate
 from .weights import resample
 
 # This share of the draws passes whatever the screen says, which bounds the harm of a wrong guess.
-_UNSCREENED = 0.1
+_UNSCREENED = 0.15
 # Light components get more than their share of the draws: they hold the tails, and modes yet to grow.
 _FLATTENING = 0.5
 _BLOCK = 8192
 
 
-class Screen(NamedTuple):
-    surrogate: Surrogate
+class Aim(NamedTuple):
+    """The density prior x min(likelihood, cap)^power, perhaps plus a flatter one of its kind."""
+
     power: float
     cap: float
+    flat_power: float = 1.0
+    flat_log_factor: float = -math.inf
+
+    def log_density(
+        self, positions: Float[np.ndarray, "M D"], log_likelihood: Float[np.ndarray, " M"]
+    ) -> Float[np.ndarray, " M"]:
+        """Up to a constant."""
+        depth = np.minimum(log_likelihood - self.cap, 0)
+        tempered = self.power * depth
+        if self.flat_log_factor > -math.inf:
+            tempered = np.logaddexp(tempered, self.flat_power * depth + self.flat_log_factor)
+        return tempered - squares(positions) / 2
+
+
+class Screen(NamedTuple):
+    surrogate: Surrogate
+    aim: Aim
     candidates: int  # for each draw
     level: float = 0.0  # the guessed log weight from which a candidate is sure to pass
 
     def log_target(self, positions: Float[np.ndarray, "M D"]) -> Float[np.ndarray, " M"]:
-        return log_tempered(positions, self.surrogate.log_likelihood(positions), self.power, self.cap)
+        return self.aim.log_density(positions, self.surrogate.log_likelihood(positions))
 
 
 class Draws(NamedTuple):
@@ -43,6 +61,7 @@ class Proposal(NamedTuple):
     mixture: Mixture
     freedom: float
     screen: Screen | None = None
+    broad: float = 0.0  # the share of the candidates that are stretched
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple["Proposal", Draws]:
         """The draws, and this proposal with the level at which exactly `count` candidates passed."""
@@ -50,6 +69,7 @@ class Proposal(NamedTuple):
         total = count * (1 if screen is None else screen.candidates)
         white = rng.standard_normal((total, dimension))
         white *= np.sqrt(self.freedom / rng.chisquare(self.freedom, (total, 1)))
+        white[rng.random(total) < self.broad] *= _stretch(dimension)
         positions = self.mixture.colour(white, rng.choice(self.mixture.size, total, p=self._shares))
         drawn, fitted = self._log_densities(positions)
         if screen is None:
@@ -76,30 +96,32 @@ class Proposal(NamedTuple):
 
     def _log_densities(self, positions: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "2 M"]:
         """Of the candidates, and of the mixture with its fitted weights."""
-        return log_mixtures(
-            self.mixture, np.stack([self._shares, self.mixture.weights]), self.freedom, positions
-        )
+        weights = np.stack([self._shares, self.mixture.weights])
+        return log_mixtures(self.mixture, weights, self.freedom, positions, self.broad)
 
 
 def log_mixtures(
-    mixture: Mixture, weights: Float[np.ndarray, "W G"], freedom: float, positions: Float[np.ndarray, "M D"]
+    mixture: Mixture, weights: Float[np.ndarray, "W G"], freedom: float, positions: Float[np.ndarray, "M D"], broad: float = 0.0
 ) -> Float[np.ndarray, "W M"]:
     """The log density of the components as Student t's, under each row of weights."""
-    blocks = []
+    blocks, dimension = [], positions.shape[1]
+    stretch = _stretch(dimension)
     for block in np.array_split(positions, math.ceil(len(positions) / _BLOCK)):
         pairs = zip(mixture.means, mixture.inverse_roots, strict=True)
         square = np.array([squares((block - mean) @ inverse) for mean, inverse in pairs])
-        terms = log_student(square, freedom, block.shape[1]) - mixture.log_volumes[:, None]
+        terms = log_student(square, freedom, dimension)
+        if broad:
+            stretched = log_student(square / stretch**2, freedom, dimension) - dimension * math.log(stretch)
+            terms = np.logaddexp(terms + math.log(1 - broad), stretched + math.log(broad))
+        terms -= mixture.log_volumes[:, None]
         largest = terms.max(axis=0)
         blocks.append(largest + np.log(weights @ np.exp(np.maximum(terms - largest, -100))))
     return np.hstack(blocks)
 
 
-def log_tempered(
-    positions: Float[np.ndarray, "M D"], log_likelihood: Float[np.ndarray, " M"], power: float, cap: float
-) -> Float[np.ndarray, " M"]:
-    """The log of prior x min(likelihood, cap)^power, up to a constant."""
-    return power * np.minimum(log_likelihood - cap, 0) - squares(positions) / 2
+def _stretch(dimension: int) -> float:
+    """A Gaussian that is so much wider still has about one draw in ten to spare for the original."""
+    return 1 + 2.5 / math.sqrt(dimension)
 
 
 def _chance(guessed: Float[np.ndarray, " M"], screen: Screen) -> Float[np.ndarray, " M"]:

@@ -16,6 +16,8 @@ _WIDTH, _STEPS, _BATCH, _RATE, _DECAY = 48, 600, 128, 1e-2, 0.05
 _PREDICTED_ROWS = 2048
 # Beyond this depth a position is simply bad, and the network spends nothing on how bad.
 _DEEPEST = 3.0
+# To refuse a good position makes a heavy weight. To pass a bad one only wastes a run.
+_PESSIMISM_COST = 2.0
 
 
 class Network(NamedTuple):
@@ -35,14 +37,15 @@ class Surrogate(NamedTuple):
     whitener: Float[np.ndarray, "D D"]
     peak: float
     scale: float
-    network: Network
+    networks: tuple[Network, ...]  # the most hopeful one counts, so a doubtful position gets its run
 
     def log_likelihood(self, positions: Float[np.ndarray, "M D"]) -> Float[np.ndarray, " M"]:
         count, dimension = positions.shape
         white = np.zeros((count + -count % _PREDICTED_ROWS, dimension), np.float32)
         white[:count] = (positions - self.centre) @ self.whitener
-        blocks = [_predict(self.network, block) for block in white.reshape(-1, _PREDICTED_ROWS, dimension)]
-        depth = np.nan_to_num(np.concatenate(blocks, dtype=float)[:count], nan=np.inf)
+        blocks = white.reshape(-1, _PREDICTED_ROWS, dimension)
+        depths = [[_predict(network, block) for block in blocks] for network in self.networks]
+        depth = np.nan_to_num(np.array(depths, float), nan=np.inf).min(axis=0).ravel()[:count]
         return self.peak - self.scale * np.expm1(np.clip(depth, 0, 2 * _DEEPEST))
 
 
@@ -52,8 +55,12 @@ def train(
     cloud: Cloud,
     log_likelihood: Float[np.ndarray, " M"],
     scale: float,
+    count: int = 1,
 ) -> Surrogate:
-    """The cloud's weights say where it should be accurate, and `scale` how far below the peak."""
+    """The cloud's weights say where it should be accurate, and `scale` how far below the peak.
+
+    It gives `count` networks, each of which carries on from the one before.
+    """
     positions, weights = cloud.positions, cloud.weights / cloud.weights.sum()
     centre, peak = weights @ positions, float(log_likelihood.max())
     covariance = ((positions - centre).T * weights) @ (positions - centre)
@@ -64,18 +71,21 @@ def train(
         # The same function, of the new white coordinates.
         change = np.eye(len(centre) + 1)
         change[:, :-1] = np.vstack([root, centre - last.centre]) @ last.whitener
-        network = last.network._replace(
-            first=change @ last.network.first, direct=change @ last.network.direct
-        )
+        network = last.networks[-1]
+        network = network._replace(first=change @ network.first, direct=change @ network.direct)
     # Points of little weight teach it what to refuse.
     attention = weights + 2 / len(weights)
-    rows = rng.choice(len(positions), (_STEPS, _BATCH), p=attention / attention.sum())
     whitener, depth = np.linalg.inv(root), np.minimum(np.log1p((peak - log_likelihood) / scale), _DEEPEST)
-    inputs = network, ((positions - centre) @ whitener)[rows], depth[rows]
-    network = jax.tree.map(np.asarray, _train(*jax.tree.map(lambda leaf: leaf.astype(np.float32), inputs)))
+    white, networks = (positions - centre) @ whitener, []
+    for _ in range(count):
+        # Each sees its own part of the points, so they differ where the points leave room.
+        seen = attention * (rng.exponential(size=len(attention)) if count > 1 else 1)
+        rows = rng.choice(len(positions), (_STEPS, _BATCH), p=seen / seen.sum())
+        inputs = jax.tree.map(lambda leaf: leaf.astype(np.float32), (network, white[rows], depth[rows]))
+        networks.append(network := jax.tree.map(np.asarray, _train(*inputs)))
     if last is not None and not np.isfinite(network.last).all():
-        return train(rng, None, cloud, log_likelihood, scale)
-    return Surrogate(centre, whitener, peak, scale, network)
+        return train(rng, None, cloud, log_likelihood, scale, count)
+    return Surrogate(centre, whitener, peak, scale, tuple(networks))
 
 
 def _untrained(rng: np.random.Generator, dimension: int) -> Network:
@@ -113,7 +123,8 @@ def _train(network: Network, white: Float[Array, "steps M D"], depth: Float[Arra
     def loss(network: Network, white: Array, depth: Array) -> Array:
         """Nearly the absolute error, so that a cliff does not spoil the rest."""
         error = _depth(network, white) - depth
-        return jnp.mean(jnp.sqrt(jnp.where(depth < _DEEPEST, error, jnp.minimum(error, 0)) ** 2 + 0.01))
+        error = jnp.where(depth < _DEEPEST, error, jnp.minimum(error, 0))
+        return jnp.mean((jnp.sqrt(error**2 + 0.01) - 0.1) * jnp.where(error > 0, _PESSIMISM_COST, 1))
 
     def step(carry: tuple[Any, Any], batch: tuple[Array, Array]) -> tuple[tuple[Any, Any], None]:
         network, state = carry

@@ -9,8 +9,9 @@ from .mixture import squares
 
 # Beyond this shape of the tail, a mean of weights cannot be trusted (Vehtari and others, arXiv:1507.02646).
 _MOST_PARETO_K = 0.7
-# A steep tail does no harm while its largest weight is worth fewer effective draws than this.
-_HARMLESS_DRAWS = 5
+# A few outliers above a bulk of nearly equal weights also look steep. They do no harm while the largest holds
+# less than these shares of the mass and of the sum of squares. In a truly heavy tail it rules that sum.
+_HARMLESS_MASS, _HARMLESS_SQUARE = 0.02, 0.25
 
 
 def from_logs(log_weights: Float[np.ndarray, " M"], clipped: int = 1) -> Float[np.ndarray, " M"]:
@@ -54,8 +55,10 @@ def pareto_k(weights: Float[np.ndarray, " M"]) -> float:
 
 def is_heavy_tailed(weights: Float[np.ndarray, " M"]) -> bool:
     """Whether larger weights than any seen may hold a share of the mass that matters."""
-    harmless = weights.max() * weights.sum() < _HARMLESS_DRAWS * squares(weights)
-    return pareto_k(weights) > _MOST_PARETO_K and not (harmless and effective_size(weights) > 100)
+    largest = weights.max()
+    if largest < _HARMLESS_MASS * weights.sum() and largest**2 < _HARMLESS_SQUARE * squares(weights):
+        return False
+    return pareto_k(weights) > _MOST_PARETO_K
 
 
 def resample(weights: Float[np.ndarray, " M"], count: int, offset: float) -> Int[np.ndarray, " count"]:

@@ -25,6 +25,8 @@ _AFFINE, _SURVEYED = 0.95, 5
 _CHALLENGE_VALUES, _FEWEST_CHALLENGES, _MOST_CHALLENGERS = 4096, 96, 16
 # Importance sampling gives way to Markov chains after this many poor proposals.
 _ATTEMPTS, _ATTEMPTS_WITH_GRADIENTS = 6, 2
+# Without gradients, a proposal of this efficiency still beats them, and gets as many attempts again.
+_BETTER_THAN_CHAINS = 0.01
 
 
 def launch(rng: np.random.Generator, run: Run) -> Search | Tempering:
@@ -77,7 +79,8 @@ def tempered(rng: np.random.Generator, run: Run, phase: Tempering) -> Tempering 
     oracle = run.oracle
     if not phase.ready:
         return tempering.advance(rng, oracle, phase)
-    if phase.attempt < (_ATTEMPTS if oracle.gradient_free else _ATTEMPTS_WITH_GRADIENTS):
+    attempts = _ATTEMPTS * (1 + (phase.efficiency > _BETTER_THAN_CHAINS))
+    if phase.attempt < (attempts if oracle.gradient_free else _ATTEMPTS_WITH_GRADIENTS):
         return importance.begin(rng, run, phase)
     pieces = importance.pieces(phase)
     kept = pieces.take(np.argsort(-pieces.weights)[: run.totals.size])

@@ -22,8 +22,10 @@ _LEAST_ESS = 400
 # Below this share of effective draws, a refit should gain more than the discarded runs lose. Each failed
 # attempt lowers it.
 _POOR_EFFICIENCY, _LENIENCE = 0.15, 1.6
+# Likewise where the runs that it still lacks are so many times those that the bulk took.
+_MOST_LACKING = 4
 # Unweighted draws for each effective one. More would only be copies, and fewer would waste runs.
-_DRAWS_AN_EFFECTIVE = 1.5
+_DRAWS_AN_EFFECTIVE = 2.5
 
 
 class Importance(NamedTuple):
@@ -60,12 +62,18 @@ def step(rng: np.random.Generator, run: Run, phase: Importance) -> Importance | 
         weights = from_logs(Weighted.of(run.log).log_weights)
         run.ess, enough = float(effective_size(weights)), max(run.min_ess, _LEAST_ESS)
         poor = run.ess < _POOR_EFFICIENCY / _LENIENCE**state.attempt * len(weights)
-        if run.ess >= enough and not shortcoming(run, phase):
-            run.ended = True
-            return phase
         # With more than half of the draws in hand, finishing costs less than beginning again.
-        if (poor and run.ess < enough / 2) or (run.ess >= 1.5 * enough and is_heavy_tailed(weights)):
+        if poor and run.ess < enough / 2:
             return _back(run, phase)
+        if run.ess >= enough:
+            shortfall, heavy = _verdict(run, phase).shortfall, is_heavy_tailed(weights)
+            run.ended = shortfall <= 1 and not heavy
+            if run.ended:
+                return phase
+            # A few heavy weights in a tail make it worth far fewer draws than the bulk.
+            lacking = (shortfall - 1) * run.ess / enough
+            if lacking > _MOST_LACKING * _LENIENCE**state.attempt or (heavy and run.ess > 1.5 * enough):
+                return _back(run, phase)
 
     blocks = 1 if run.oracle.batch_size else 1 + len(run.log) // 10
     main, draws = state.main.draw(rng, blocks * width)
@@ -83,13 +91,14 @@ def _back(run: Run, phase: Importance) -> Tempering:
     """The draws join the pool, for a better proposal."""
     state, found = phase.tempered, Weighted.of(run.log)
     screen = state.main.screen and state.main.screen._replace(level=phase.level)
-    run.log, run.ess = [], 0.0
+    efficiency, run.log, run.ess = run.ess / len(found.chance), [], 0.0
     return state._replace(
         main=state.main._replace(screen=screen),
         drawn=found.positions,
         num_scouts=0,
         log_likelihood=found.log_likelihood,
         attempt=state.attempt + 1,
+        efficiency=efficiency,
         ready=False,
     )
 
@@ -111,8 +120,12 @@ def shortcoming(run: Run, phase: Importance) -> str:
     weights = from_logs(Weighted.of(run.log).log_weights)
     if is_heavy_tailed(weights):
         return f"with too heavy a tail of the importance weights (Pareto k is {pareto_k(weights):.2f})"
-    verdict = stopping.judge([run.keep(*points[:2]) for points in draws(run, phase)], run.min_ess)
+    verdict = _verdict(run, phase)
     return "" if verdict.shortfall <= 1 else f"with the worst ESS at {verdict.ess:.0f} of {run.min_ess:.0f}"
+
+
+def _verdict(run: Run, phase: Importance) -> stopping.Verdict:
+    return stopping.judge([run.keep(*points[:2]) for points in draws(run, phase)], run.min_ess)
 
 
 def evidence(run: Run, phase: Importance) -> tuple[float, float]:

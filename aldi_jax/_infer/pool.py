@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._fit.mixture import squares
-from .._fit.proposal import Proposal, log_tempered
-from .._fit.weights import effective_size, from_logs
+from .._fit.proposal import Aim, Proposal
+from .._fit.weights import effective_size, from_logs, log_mean
 
 # So many of the largest weights are made equal. A lone large one marks a gap, which the scouts look into.
 _CLIPPED = 10
@@ -18,11 +18,8 @@ _ABOVE_CAP = 1 / 8
 # A proposal whose draws hold less of the weight than this is forgotten, with them.
 _SPENT_SHARE = 2e-3
 _MOST_PROPOSALS = 60
-
-
-class Temperature(NamedTuple):
-    power: float
-    cap: float
+# The flatter density lies two standard deviations of the log-likelihood lower, and has half the mass.
+_FLAT_REACH, _FLAT_ODDS = 8, 0.5
 
 
 class Pool(NamedTuple):
@@ -72,22 +69,30 @@ class Pool(NamedTuple):
         largest = terms.max(axis=0)
         return largest + np.log(np.exp(np.maximum(terms - largest, -100)).sum(axis=0))
 
-    def log_weights(self, temperature: Temperature) -> Float[np.ndarray, " M"]:
-        return log_tempered(self.positions, self.log_likelihood, *temperature) - self.log_density()
+    def log_weights(self, aim: Aim) -> Float[np.ndarray, " M"]:
+        return aim.log_density(self.positions, self.log_likelihood) - self.log_density()
 
-    def weights(self, temperature: Temperature) -> Float[np.ndarray, " M"]:
-        return from_logs(self.log_weights(temperature), _CLIPPED)
+    def weights(self, aim: Aim) -> Float[np.ndarray, " M"]:
+        return from_logs(self.log_weights(aim), _CLIPPED)
 
     @property
-    def posterior(self) -> Temperature:
-        return Temperature(1.0, float(self.log_likelihood.max()))
+    def posterior(self) -> Aim:
+        return Aim(1.0, float(self.log_likelihood.max()))
+
+    def posterior_with_tails(self) -> Aim:
+        """A fit to the posterior itself is too thin wherever it is wrong, and that costs the most."""
+        posterior = self.posterior
+        flat = posterior._replace(power=1 / (1 + math.sqrt(_FLAT_REACH / self.positions.shape[1])))
+        log_masses = [log_mean(self.log_weights(aim))[0] for aim in (posterior, flat)]
+        log_factor = math.log(_FLAT_ODDS) + log_masses[0] - log_masses[1]
+        return posterior._replace(flat_power=flat.power, flat_log_factor=log_factor)
 
     def covers_posterior(self, wanted: int) -> bool:
         log_weights = self.log_weights(self.posterior)
         clipped, whole = (effective_size(from_logs(log_weights, count)) for count in (_CLIPPED, 1))
         return bool(clipped >= wanted and whole >= wanted / 3)
 
-    def coldest(self, wanted: int) -> Temperature:
+    def coldest(self, wanted: int) -> Aim:
         """The nearest to the posterior at which the points are still worth `wanted` independent ones."""
         order = np.argsort(-self.log_likelihood)[: np.isfinite(self.log_likelihood).sum()]
         log_volumes = (-squares(self.positions) / 2 - self.log_density())[order]
@@ -101,11 +106,11 @@ class Pool(NamedTuple):
         sizes = np.array(
             [effective_size(from_logs(log_volumes - power * deficits, _CLIPPED)) for power in powers]
         )
-        return Temperature(float(powers[sizes >= min(wanted, 0.9 * sizes.max())][-1]), cap)
+        return Aim(float(powers[sizes >= min(wanted, 0.9 * sizes.max())][-1]), cap)
 
-    def efficiency(self, source: int, temperature: Temperature) -> float:
+    def efficiency(self, source: int, aim: Aim) -> float:
         """The worth of one proposal's draws by themselves, as a share of their number."""
         rows = self.sources == source
-        target = log_tempered(self.positions[rows], self.log_likelihood[rows], *temperature)
+        target = aim.log_density(self.positions[rows], self.log_likelihood[rows])
         weights = from_logs(target - self.log_densities[source, rows], math.isqrt(_CLIPPED))
         return float(effective_size(weights) / rows.sum())

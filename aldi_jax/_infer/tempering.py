@@ -11,9 +11,9 @@ from .._evaluation.oracle import Oracle, Points
 from .._fit import clusters, surrogate
 from .._fit.clusters import Cloud
 from .._fit.mixture import GAUSSIAN, Mixture, squares
-from .._fit.proposal import Proposal, Screen
+from .._fit.proposal import Aim, Proposal, Screen
 from .._fit.weights import from_logs, resample, thinned
-from .pool import Pool, Temperature
+from .pool import Pool
 from .search import NoStart
 
 # Effective points for a fit: these, and one for each entry of a covariance, or so many for each unknown of
@@ -24,6 +24,8 @@ _MOST_FITTED = 3000
 _POOR_EFFICIENCY = 0.3
 # Candidates for each model run. They grow in number until few of those that pass were sure to.
 _FEWEST_CANDIDATES, _MOST_CANDIDATES, _USUAL_CHANCE = 8, 200, 0.25
+# A screen can only take away. So the last ones get broad candidates, and so many times the fitting.
+_BROAD, _FINAL_CANDIDATES, _FINAL_EFFORT = 0.4, 64, 3
 # The screen aims a little wider than the target, since too narrow is the costlier error.
 _CAUTION = 0.9
 # Scouts take this share of the runs, around the best and the heaviest points, at these shares of the local
@@ -45,12 +47,13 @@ class Tempering(NamedTuple):
     drawn: Float[np.ndarray, "M D"]
     num_scouts: int  # they come first
     log_likelihood: Float[np.ndarray, " L"]  # of those that have run
-    temperature: Temperature = Temperature(0.0, 0.0)
+    aim: Aim = Aim(0.0, 0.0)
     candidates: int = 4 * _FEWEST_CANDIDATES
     num_modes: int = 1
     stage: int = 0
     waits: int = 0
     attempt: int = 0  # at importance sampling
+    efficiency: float = 1.0  # of the last attempt
     ready: bool = False  # `main` is fit for it
 
     @property
@@ -58,7 +61,7 @@ class Tempering(NamedTuple):
         dimension = self.drawn.shape[1]
         least = max(_LEAST_POINTS + dimension**2, _POINTS_AN_UNKNOWN * (dimension + 2) * self.num_modes)
         # Slow progress calls for better fits, and fewer of them.
-        return int(least * 1.4**self.attempt * max(1, self.stage / 100))
+        return int(least * 1.4 ** min(self.attempt, 6) * max(1, self.stage / 100))
 
 
 def round_width(oracle: Oracle) -> int:
@@ -128,20 +131,22 @@ def _next_stage(rng: np.random.Generator, oracle: Oracle, state: Tempering) -> T
 
     covered = pool.covers_posterior(state.wanted)
     climbing = pool.log_likelihood.max() > summit + 1 + math.sqrt(dimension) / 2
-    ready = covered and state.stage + 1 >= _FEWEST_STAGES and (not climbing or state.waits >= _MOST_WAITS)
-    temperature = pool.posterior if covered else pool.coldest(state.wanted)
-    wasteful = state.stage and pool.efficiency(len(pool.proposals) - 1, state.temperature) < _POOR_EFFICIENCY
-    pool = pool.pruned(pool.weights(temperature))
-    weights = pool.weights(temperature)
-    main, num_modes = _refit(rng, state, pool, temperature, weights, bool(wasteful))
-    heaviest = np.argsort(pool.log_weights(temperature._replace(cap=pool.posterior.cap)))[-2:]
+    settled = state.waits and not climbing and state.stage + 1 >= _FEWEST_STAGES
+    ready = covered and bool(settled or state.waits >= _MOST_WAITS)
+    aim = pool.posterior_with_tails() if covered else pool.coldest(state.wanted)
+    wasteful = state.stage and pool.efficiency(len(pool.proposals) - 1, state.aim) < _POOR_EFFICIENCY
+    pool = pool.pruned(pool.weights(aim))
+    weights = pool.weights(aim)
+    screened = bool(wasteful or state.attempt or state.main.screen)
+    main, num_modes = _refit(rng, state, pool, aim, screened, covered)
+    heaviest = np.argsort(pool.log_weights(Aim(aim.power, pool.posterior.cap)))[-2:]
     rows = resample(weights, 32, rng.random())
     state = state._replace(
         points=particles(state.prior, pool.positions[rows], pool.log_likelihood[rows]),
         pool=pool,
         main=main,
         scouts=_scouts(rng, main.mixture, pool.positions[[pool.log_likelihood.argmax(), *heaviest]]),
-        temperature=temperature,
+        aim=aim,
         num_modes=num_modes,
         stage=state.stage + 1,
         waits=state.waits + covered,
@@ -151,38 +156,35 @@ def _next_stage(rng: np.random.Generator, oracle: Oracle, state: Tempering) -> T
 
 
 def _refit(
-    rng: np.random.Generator,
-    state: Tempering,
-    pool: Pool,
-    temperature: Temperature,
-    weights: Float[np.ndarray, " M"],
-    wasteful: bool,
+    rng: np.random.Generator, state: Tempering, pool: Pool, aim: Aim, screened: bool, final: bool
 ) -> tuple[Proposal, int]:
-    """The next proposal, and how many modes it has at least."""
-    dimension, last = state.drawn.shape[1], state.main.screen
+    """The next proposal, and about how many modes it has."""
+    dimension, last, weights = state.drawn.shape[1], state.main.screen, pool.weights(aim)
     freedom, most = 3 + dimension / 2, max(_MOST_FITTED, 4 * state.wanted)
 
     def cloud_of(positions: Float[np.ndarray, "M D"], weights: Float[np.ndarray, " M"]) -> Cloud:
         rows, weights = thinned(rng, weights, most)
         return Cloud(positions[rows], weights)
 
-    cloud, screen = cloud_of(pool.positions, weights), None
-    if wasteful or last is not None:
-        scale = (dimension / 2 + 2) / temperature.power
-        guess = surrogate.train(
-            rng, last and last.surrogate, Cloud(pool.positions, weights), pool.log_likelihood, scale
-        )
-        screen = Screen(guess, _CAUTION * temperature.power, temperature.cap, state.candidates)
-        # Guessed weights cost no run, so they can support a far finer mixture than the true ones alone.
-        plain = Proposal(
-            clusters.refit(rng, state.main.mixture, cloud, 0) if last is None else state.main.mixture, freedom
-        )
-        guessed = plain.draw(rng, state.wanted * max(10, state.candidates // 2))[1]
-        virtual = from_logs(screen.log_target(guessed.positions) - guessed.log_density, 30)
-        both = np.concatenate([weights / weights.sum(), 2 * virtual / virtual.sum()])
-        cloud = cloud_of(np.vstack([pool.positions, guessed.positions]), both)
-    mixture = clusters.refit(rng, state.main.mixture, cloud)
-    return Proposal(mixture, freedom, screen), clusters.count_isolated(mixture, cloud)
+    mixture, cloud, screen = state.main.mixture, cloud_of(pool.positions, weights), None
+    if screened:
+        effort, scale = _FINAL_EFFORT if final else 1, (dimension / 2 + 2) / aim.power
+        known = Cloud(pool.positions, weights), pool.log_likelihood
+        guess = surrogate.train(rng, last and last.surrogate, *known, scale, effort)
+        candidates = max(_FINAL_CANDIDATES * final, state.candidates)
+        screen = Screen(guess, aim._replace(power=_CAUTION * aim.power), candidates)
+        mixture = clusters.refit(rng, mixture, cloud, 0) if last is None else mixture
+        for _ in range(1 + final):
+            # Guessed weights cost no run, so they can support a far finer mixture than the true ones alone.
+            plain = Proposal(mixture, freedom, broad=_BROAD * final)
+            guessed = plain.draw(rng, state.wanted * max(10, candidates // 2))[1]
+            virtual = from_logs(screen.log_target(guessed.positions) - guessed.log_density, 30)
+            both = np.concatenate([weights / weights.sum(), 2 * virtual / virtual.sum()])
+            cloud = cloud_of(np.vstack([pool.positions, guessed.positions]), both)
+            mixture = clusters.refit(rng, mixture, cloud)
+    else:
+        mixture = clusters.refit(rng, mixture, cloud)
+    return Proposal(mixture, freedom, screen, _BROAD * (final and screened)), clusters.count_islands(mixture, cloud)
 
 
 def _scouts(rng: np.random.Generator, mixture: Mixture, centres: Float[np.ndarray, "H D"]) -> Proposal:
