@@ -66,9 +66,13 @@ def _from_cube(problem: Any) -> Callable[[np.ndarray], np.ndarray]:
     def one(share: float, kind: str, first: float, second: float) -> float:
         if kind == "normal":
             return first + second * scipy.special.ndtri(share)
-        return first * (second / first) ** share if kind == "log-uniform" else first + (second - first) * share
+        return (
+            first * (second / first) ** share if kind == "log-uniform" else first + (second - first) * share
+        )
 
-    return lambda shares: np.array([one(share, *prior) for share, prior in zip(shares, problem.priors, strict=True)])
+    return lambda shares: np.array(
+        [one(share, *prior) for share, prior in zip(shares, problem.priors, strict=True)]
+    )
 
 
 def _periodic(problem: Any) -> list[int] | None:
@@ -79,7 +83,13 @@ def nautilus(problem: Any, log_likelihood: Callable[[np.ndarray], float], seed: 
     """With 500 live points and one network, which cost fewer runs than its defaults."""
     from nautilus import Sampler
 
-    settings = {"n_live": 500, "n_networks": 1, "n_batch": BATCH, "periodic": _periodic(problem), "seed": seed}
+    settings = {
+        "n_live": 500,
+        "n_networks": 1,
+        "n_batch": BATCH,
+        "periodic": _periodic(problem),
+        "seed": seed,
+    }
     sampler = Sampler(_from_cube(problem), log_likelihood, len(problem.priors), pass_dict=False, **settings)
     sampler.run(n_eff=MIN_ESS, discard_exploration=True)
     points, log_weights, _ = sampler.posterior()
@@ -89,7 +99,7 @@ def nautilus(problem: Any, log_likelihood: Callable[[np.ndarray], float], seed: 
 
 
 def dynesty(problem: Any, log_likelihood: Callable[[np.ndarray], float], seed: int) -> Answer:
-    """Static nested sampling with 500 live points. It runs one position at a time, so its rounds are a bound."""
+    """Static nested sampling with 500 live points. It runs one position at a time, so rounds are a bound."""
     from dynesty import NestedSampler
 
     settings = {"nlive": 500, "periodic": _periodic(problem), "rstate": np.random.default_rng(seed)}
@@ -116,8 +126,16 @@ def measure(problems: ModuleType, name: str, method: str, seed: int) -> dict[str
     own, reference = time.perf_counter() - began - sum(inside), problem.reference
     limits = [reference["tolerances"][what] for what in ("mean", "width", "mode_mass")]
     miss = abs(answer.log_evidence - reference["log_evidence"])
-    right = all(np.less(problems.errors(problem, answer.draws), limits)) and miss < max(0.15, 4 * answer.error)
-    return {"runs": len(inside), "rounds": answer.rounds, "own": own, "miss": miss, "right": right and answer.ok}
+    right = all(np.less(problems.errors(problem, answer.draws), limits)) and miss < max(
+        0.15, 4 * answer.error
+    )
+    return {
+        "runs": len(inside),
+        "rounds": answer.rounds,
+        "own": own,
+        "miss": miss,
+        "right": right and answer.ok,
+    }
 
 
 def main(*only: str) -> None:
@@ -129,16 +147,29 @@ def main(*only: str) -> None:
     for name in [name for name in problems.PROBLEMS if name in only] or problems.PROBLEMS:
         runs = {"nautilus": (stored := problems.PROBLEMS[name].reference["nautilus"])["evaluations"]}
         for method in methods:
-            found = [measure(problems, name, method, seed) for seed in range(KEYS if method == "infer" else 1)]
-            medians = [float(statistics.median(each[what] for each in found)) for what in ("runs", "rounds", "own", "miss")]
+            found = [
+                measure(problems, name, method, seed) for seed in range(KEYS if method == "infer" else 1)
+            ]
+            medians = [
+                float(statistics.median(each[what] for each in found))
+                for what in ("runs", "rounds", "own", "miss")
+            ]
             row(name, method, f"{sum(each['right'] for each in found)} of {len(found)}", *medians)
             runs[method] = medians[0]
         if "nautilus" not in methods:
             (run,) = stored["runs"]
             miss = abs(run["log_evidence"] - problems.PROBLEMS[name].reference["log_evidence"])
-            row(name, "nautilus, stored", f"{run['passes']:d} of 1", float(run["evaluations"]), run["batches"], "", miss)
+            row(
+                name,
+                "nautilus, stored",
+                f"{run['passes']:d} of 1",
+                float(run["evaluations"]),
+                run["batches"],
+                "",
+                miss,
+            )
         if "infer" in runs:
             ratios.append(runs["infer"] / runs["nautilus"])
     if ratios:
         mean = statistics.geometric_mean(ratios)
-        print(f"\nModel runs of `infer` over those of nautilus: geometric mean {mean:.2f}, most {max(ratios):.2f}.")
+        print(f"\nModel runs of `infer` over nautilus's: geometric mean {mean:.2f}, most {max(ratios):.2f}.")

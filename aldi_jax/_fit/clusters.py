@@ -46,6 +46,11 @@ def count_islands(mixture: Mixture, cloud: Cloud) -> int:
     return int(connected_components(touching, directed=False)[0])
 
 
+def mean_log_density(mixture: Mixture, cloud: Cloud) -> float:
+    """Up to a constant."""
+    return float(np.average(_expect(mixture, cloud)[2], weights=cloud.weights))
+
+
 def join(parts: list[Mixture], weights: list[float]) -> Mixture:
     scaled = [
         part._replace(weights=weight * part.weights) for part, weight in zip(parts, weights, strict=True)

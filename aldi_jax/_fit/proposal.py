@@ -101,7 +101,11 @@ class Proposal(NamedTuple):
 
 
 def log_mixtures(
-    mixture: Mixture, weights: Float[np.ndarray, "W G"], freedom: float, positions: Float[np.ndarray, "M D"], broad: float = 0.0
+    mixture: Mixture,
+    weights: Float[np.ndarray, "W G"],
+    freedom: float,
+    positions: Float[np.ndarray, "M D"],
+    broad: float = 0.0,
 ) -> Float[np.ndarray, "W M"]:
     """The log density of the components as Student t's, under each row of weights."""
     blocks, dimension = [], positions.shape[1]

@@ -32,7 +32,8 @@ def log_mean(log_weights: Float[np.ndarray, " M"]) -> tuple[float, float]:
     weights = from_logs(log_weights)
     if not weights.any():
         return -math.inf, math.inf
-    variance = max(1 / float(effective_size(weights)) - 1 / len(weights), 0)
+    # About one more weight like the largest may be missing.
+    variance = max(1 / float(effective_size(weights)) - 1 / len(weights), 0) + weights.sum() ** -2
     return float(np.log(weights.mean()) + log_weights.max()), math.sqrt(variance)
 
 

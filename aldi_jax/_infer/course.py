@@ -1,6 +1,5 @@
 """Which way `infer` goes: a local search where that can vouch for the prior, and tempering elsewhere."""
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -99,9 +98,8 @@ def _prior(rng: np.random.Generator, oracle: Oracle) -> Mixture:
     """The hidden Gaussian. For a prior that can only be drawn from, a Gaussian of its width."""
     model = oracle.model
     if model.prior is not None:
-        return Mixture.of([np.asarray(model.prior.mean, float)], [search._prior_root(model)], [1.0])
-    draws = search._draw(model, rng.integers(2**32, size=2, dtype=np.uint32), 1024)
-    low, high = np.quantile(np.asarray(draws, float), [0.025, 0.975], axis=0)
+        return Mixture.of([np.asarray(model.prior.mean, float)], [search.prior_root(model)], [1.0])
+    low, high = np.quantile(search.prior_draws(rng, model, 1024), [0.025, 0.975], axis=0)
     return Mixture.of([(low + high) / 2], [np.diag((high - low) / 4)], [1.0])
 
 
@@ -119,7 +117,7 @@ def _is_affine(points: Points) -> bool:
 def _is_rugged(oracle: Oracle, phase: Search, found: Mixture) -> bool:
     """Whether searchers came to rest in several places, however poor: there may then be more."""
     dimension, (positions, potential, _) = oracle.model.dimension, phase.points
-    rested = phase.log_mass > phase.best_log_mass - 3 - dimension / 4
+    rested = search.has_rested(phase)
     fell = ~rested & np.isfinite(phase.best_log_mass)
     if fell.any() and potential[fell].min() < potential[rested].min(initial=np.inf):
         # A funnel, whose searchers end anywhere in its neck.
@@ -141,6 +139,4 @@ def _challenge(
         rise = np.sum(points.response * (points.positions - mode), axis=1)
     rows = np.flatnonzero((rise <= 0) & np.isfinite(points.potential))
     rows = rows[np.argsort(points.potential[rows])[:_MOST_CHALLENGERS]]
-    new = search._from(points.take(rows), prior.roots[0])
-    joined = jax.tree.map(lambda old, new: np.concatenate([old, new]), phase[:-2], new[:-2])
-    return Search(*joined, widened=True)
+    return search.joined(phase, points.take(rows), prior.roots[0])

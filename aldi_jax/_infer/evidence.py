@@ -1,9 +1,11 @@
-"""The evidence after Markov chains: importance sampling from what they have learned, with fresh draws."""
+"""The evidence after Markov chains, by fresh draws from what they have learned; and with failed runs."""
 
+import contextlib
 import math
 
 import numpy as np
 
+from .._evaluation.oracle import BudgetSpent, Points
 from .._fit import clusters
 from .._fit.base import Fit
 from .._fit.mixture import Mixture, log_student, squares
@@ -23,6 +25,8 @@ _SHARE_OF_RUNS, _FEWEST_RUNS = 0.3, 256
 _MANY_UNKNOWNS, _LEAST_EFFICIENCY = 200, 0.5
 # Below this share of effective draws, a mixture that is fitted to the chains replaces their kernel's fit.
 _POOR_EFFICIENCY, _MOST_REFITTED = 0.2, 40
+# To lose this share of the runs moves the evidence by less than its error.
+_FEW_FAILURES = 0.005
 
 
 def is_wanted(run: Run) -> bool:
@@ -72,6 +76,30 @@ def _is_too_narrow(run: Run) -> bool:
     weights = from_logs(run.totals.weighing.log_weights)
     many = run.oracle.model.dimension > _MANY_UNKNOWNS
     return many and bool(effective_size(weights) < _LEAST_EFFICIENCY * len(weights))
+
+
+def rerun(run: Run, worked: Points) -> None:
+    """Measures how often the model fails by chance. That leaves the posterior alone, but not its integral."""
+    oracle = run.oracle
+    if _may_fail_by_chance(run) and not run.totals.reruns[0]:
+        again = worked.take(np.arange(round_width(oracle)) % len(worked.potential))
+        with contextlib.suppress(BudgetSpent):
+            failed = np.isinf(oracle(again.positions, again.potential).potential)
+            run.totals = run.totals._replace(reruns=np.array([len(failed), failed.sum()]))
+
+
+def with_lost_runs(run: Run, log_evidence: float, error: float) -> tuple[float, float]:
+    """Puts back the runs that failed by chance."""
+    count, failed = run.totals.reruns
+    if failed == count:
+        return (math.nan, math.nan) if _may_fail_by_chance(run) else (log_evidence, error)
+    return log_evidence - math.log1p(-failed / count), math.sqrt(error**2 + failed / count / (count - failed))
+
+
+def _may_fail_by_chance(run: Run) -> bool:
+    oracle = run.oracle
+    has_evidence = not math.isnan(oracle.model.log_constant)
+    return has_evidence and not oracle.pure and oracle.failures > _FEW_FAILURES * oracle.evaluations
 
 
 def _fitted(rng: np.random.Generator, run: Run, phase: Sampling) -> Fit:

@@ -34,12 +34,11 @@ class Machine(Run):
 
     def step(self) -> None:
         """If the oracle raises, only its counts change. The key and the step's number fix the randomness."""
-        parts, rows, self.oracle.watch.step = dict(vars(self)), len(self.log), self.totals.steps
+        mark, self.oracle.watch.step = Mark(self, with_oracle=False), self.totals.steps
         try:
             self._step(np.random.default_rng([*self._seed, self.totals.steps]), self.phase)
         except BaseException:
-            vars(self).update(parts)
-            del self.log[rows:]
+            mark.return_to(self)
             raise
 
     def _step(self, rng: np.random.Generator, before: Any) -> None:
@@ -61,18 +60,17 @@ class Machine(Run):
             if checking and self.ended and not chains.doubts(after) and evidence.is_wanted(self):
                 self.sampled, self.ended = True, False
             checking |= self.ended and after is before
+        if self.ended and isinstance(self.phase, Sampling | Importance):
+            evidence.rerun(self, self.phase.points)
         self.totals = self.totals._replace(steps=self.totals.steps + (not checking))
 
 
 class Mark:
     """The machine between two steps. A step replaces its parts, and only ever appends to its log."""
 
-    def __init__(self, machine: Machine):
-        self._parts, self._rows, self._oracle = (
-            dict(vars(machine)),
-            len(machine.log),
-            machine.oracle.snapshot(),
-        )
+    def __init__(self, machine: Machine, with_oracle: bool = True):
+        self._parts, self._rows = dict(vars(machine)), len(machine.log)
+        self._oracle = machine.oracle.snapshot() if with_oracle else {}
 
     def return_to(self, machine: Machine) -> None:
         vars(machine).update(self._parts)

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from .._fit.mixture import Mixture, squares
 from .._targets.model import Model
-from .search import Search, escaped, margin
+from .search import Search, escaped, has_rested, margin
 
 MOST_MODES = 8
 # A mode within this much of the heaviest, in log mass, holds about a per cent or more.
@@ -29,9 +29,7 @@ def is_improper(model: Model, search: Search) -> bool:
 
 
 def find(model: Model, search: Search) -> Modes:
-    ended_well = (search.log_mass > search.best_log_mass - 3 - model.dimension / 4) & ~escaped(
-        model, search.roots
-    )
+    ended_well = has_rested(search) & ~escaped(model, search.roots)
     means = np.where(ended_well[:, None], search.points.positions, search.best_means)
     roots = np.where(ended_well[:, None, None], search.roots, search.best_roots)
     log_mass = np.where(ended_well, search.log_mass, search.best_log_mass)

@@ -108,6 +108,11 @@ class Pool(NamedTuple):
         )
         return Aim(float(powers[sizes >= min(wanted, 0.9 * sizes.max())][-1]), cap)
 
+    def log_cost(self, proposal: Proposal, aim: Aim) -> float:
+        """The log of the runs that `proposal` would take for an effective draw, up to a constant."""
+        ratios = aim.log_density(self.positions, self.log_likelihood) - proposal.log_density(self.positions)
+        return log_mean(self.log_weights(aim) + ratios)[0]
+
     def efficiency(self, source: int, aim: Aim) -> float:
         """The worth of one proposal's draws by themselves, as a share of their number."""
         rows = self.sources == source

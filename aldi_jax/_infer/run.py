@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._evaluation.oracle import Oracle
 from .._fit.base import Fit
@@ -27,6 +27,8 @@ class Totals(NamedTuple):
     first_wave: Float[np.ndarray, " 2"] = np.full(2, np.inf)
     unsure: bool = False  # the second wave still found more
     weighing: Weighing = Weighing()
+    # How many positions that had worked were run again, and how many then failed.
+    reruns: Int[np.ndarray, " 2"] = np.zeros(2, int)
 
 
 class Run:

@@ -40,7 +40,7 @@ class NoStart(Exception):
 
 
 def launch(rng: np.random.Generator, oracle: Oracle, start: Float[np.ndarray, " D"] | None) -> Search:
-    return _from(first_points(rng, oracle, start, _count(oracle)), _prior_root(oracle.model))
+    return _from(first_points(rng, oracle, start, _count(oracle)), prior_root(oracle.model))
 
 
 def first_points(
@@ -69,13 +69,17 @@ def widen(rng: np.random.Generator, oracle: Oracle, search: Search, found: Mixtu
     elif several:
         positions, root = (
             model.prior.colour(_mirrored(rng, 2 * _count(oracle), model.dimension)),
-            _prior_root(model),
+            prior_root(model),
         )
     else:
         return search._replace(widened=True)
-    new = _from(oracle(positions), root)
-    joined = jax.tree.map(lambda old, new: np.concatenate([old, new]), search[:-2], new[:-2])
-    return Search(*joined, widened=True)
+    return joined(search, oracle(positions), root)
+
+
+def joined(search: Search, points: Points, root: Float[np.ndarray, "D D"]) -> Search:
+    """With a second wave of searchers, which start at `points`."""
+    both = jax.tree.map(lambda old, new: np.concatenate([old, new]), search[:-2], _from(points, root)[:-2])
+    return Search(*both, widened=True)
 
 
 def _count(oracle: Oracle) -> int:
@@ -84,7 +88,7 @@ def _count(oracle: Oracle) -> int:
     return int(np.clip(runs // (dimension + 5), 8, most)) // 2 * 2 if dimension <= 300 else 4
 
 
-def _prior_root(model: Model) -> Float[np.ndarray, "D D"]:
+def prior_root(model: Model) -> Float[np.ndarray, "D D"]:
     identity = np.eye(model.dimension)
     return identity if model.prior is None else model.prior.covariance.colour(identity)
 
@@ -117,10 +121,14 @@ def _scatter(
         widths = np.tile(np.geomspace(0.3, 5, count // 2), 2)[:, None] * 0.1 ** (attempt**1.3)
         positions = widths * white if start is None else start + widths * white
         if model.has_prior and attempt < 2:
-            positions[1::2] = _draw(model, rng.integers(2**32, size=2, dtype=np.uint32), count // 2)
+            positions[1::2] = prior_draws(rng, model, count // 2)
     if start is not None and not attempt:
         positions[0] = start
     return positions
+
+
+def prior_draws(rng: np.random.Generator, model: Model, count: int) -> Float[np.ndarray, "M D"]:
+    return np.asarray(_draw(model, rng.integers(2**32, size=2, dtype=np.uint32), count), float)
 
 
 @eqx.filter_jit
@@ -187,6 +195,11 @@ def _followers(search: Search, leaders: Int[np.ndarray, " L"]) -> Bool[np.ndarra
         inside[leader] = False
         followers |= inside & search.running & (rise >= 0)
     return followers
+
+
+def has_rested(search: Search) -> Bool[np.ndarray, " M"]:
+    """Whether each searcher ended near the most mass on its path, and not down a funnel or along a wall."""
+    return search.log_mass > search.best_log_mass - 3 - search.roots.shape[1] / 4
 
 
 def margin(dimension: int) -> float:
