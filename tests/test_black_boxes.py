@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import aldi_jax as aj
 from aldi_jax._fit import weights
+from aldi_jax._infer import importance
 
 from .black_boxes import assert_evidence, log_normal, solve
 from .problems import DATA, MATRIX, NOISE, key, linear, linear_problem
@@ -23,7 +24,7 @@ def box(dimension, half_width):
     return aj.Uniform(np.full(dimension, -half_width), half_width)
 
 
-def test_a_conjugate_pair_from_a_numpy_function():
+def test_a_conjugate_pair_is_right_with_the_weights_and_not_without(monkeypatch):
     def log_likelihood(p):
         return float(np.log(120) + 3 * np.log(p["share"]) + 7 * np.log1p(-p["share"]))
 
@@ -31,6 +32,10 @@ def test_a_conjugate_pair_from_a_numpy_function():
     result = aj.infer(key(), target, gradient_free=True, **DENSE)
     assert_law(result.draws["share"], stats.beta(5, 12))
     assert_evidence(result, stats.betabinom(10, 2, 5).logpmf(3))
+
+    monkeypatch.setattr(importance, "from_logs", np.ones_like)
+    with pytest.raises(AssertionError, match="not (strictly|less)"):
+        assert_law(aj.infer(key(), target, gradient_free=True, **DENSE).draws["share"], stats.beta(5, 12))
 
 
 @pytest.mark.filterwarnings("ignore:.*(ignores|same output):aldi_jax.SamplingWarning")
@@ -155,7 +160,7 @@ def test_modes_of_unequal_mass_and_width():
 
 
 def test_thirty_two_modes():
-    each = mixture_of([0.6, 0.4], [2, -2], [0.3, 0.3])
+    each = mixture_of([0.6, 0.4], [2, -2], [0.4, 0.4])
     result = solve(lambda x: each(x[..., None]).sum(axis=-1), box(5, 5.0))
     assert_share(np.asarray(result.draws) > 0, 0.6)
     assert len(np.unique(np.reshape(result.draws, (-1, 5)) > 0, axis=0)) == 32

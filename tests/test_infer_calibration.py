@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import aldi_jax as aj
+from aldi_jax._infer import course
 from aldi_jax._samplers import moves
 
 from .problems import key
@@ -42,6 +43,9 @@ def least_p_value(gradient_free, simulations, budget):
 @pytest.mark.filterwarnings("ignore::aldi_jax.SamplingWarning")
 @pytest.mark.parametrize("settings", [(False, 150, 20_000), (True, 50, 10_000)], ids=["gradients", "none"])
 def test_calibrated_with_the_metropolis_test_and_not_without(settings, monkeypatch):
+    # So small a problem would be tempered, and then weighted. That correction has a control of its own.
+    for limit in ("_ALWAYS_TEMPERED", "_ALWAYS_TEMPERED_WITH_GRADIENTS", "_MOST_TEMPERED"):
+        monkeypatch.setattr(course, limit, 0)
     assert least_p_value(*settings) > LEVEL
 
     def always_accept(rng, log_ratio):
