@@ -158,6 +158,24 @@ def latent_process(size=40, smooth=True, jitter=1e-6):
     )
 
 
+def informed_process():
+    """Large counts from a smooth process, posed in the non-centred form, which is here the hard one."""
+    x = np.arange(-10.0, 11, 2)
+    counts = np.random.default_rng(0).poisson(np.exp(3 + 1.4 * np.sin(x / 2.6 - 0.4) + x / 25)).astype(float)
+
+    def root(top):
+        kernel = jnp.exp(2 * top[0] - (x[:, None] - x[None]) ** 2 * jnp.exp(-2 * top[1]) / 2)
+        return jnp.linalg.cholesky(kernel + 1e-10 * np.eye(len(x)))
+
+    def log_prior(top):
+        return _half_normal(top[0] - np.log(2)) + 25 * top[1] - 4 * jnp.exp(top[1])
+
+    def log_likelihood(top, white):
+        return jnp.sum(counts * (root(top) @ white) - jnp.exp(root(top) @ white))
+
+    return _independent(2, len(x), log_prior, lambda _: (0, 0.0), log_likelihood)
+
+
 def random_walk(size=100):
     """Stochastic volatility: an autoregression of log variances, with its level, log step and atanh φ."""
     rng = np.random.default_rng(0)
@@ -197,6 +215,7 @@ def horseshoe(size=10):
 HIERARCHIES = {
     "funnel": lambda: funnels(1, 9),
     "schools": schools,
+    "faint-neck": lambda: schools(errors=(7, 5, 8, 5, 4.5, 5.5, 5, 9)),
     "wide-funnel": lambda: funnels(1, 99),
     "five-funnels": lambda: funnels(5, 9),
     "uneven-groups": uneven_groups,
@@ -204,6 +223,7 @@ HIERARCHIES = {
     "varying-slopes": varying_slopes,
     "smooth-process": latent_process,
     "rough-process": lambda: latent_process(smooth=False),
+    "informed-process": informed_process,
     "volatility": random_walk,
     "horseshoe": horseshoe,
 }

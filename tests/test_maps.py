@@ -11,11 +11,12 @@ import scipy.stats
 
 import aldi_jax as aj
 from aldi_jax._fit import training
+from aldi_jax._fit.atlas import Atlas
 from aldi_jax._fit.hierarchy import Basis, Hierarchy
 from aldi_jax._fit.learned import Learned
 from aldi_jax._fit.mixture import Mixture
 from aldi_jax._fit.warp import Warp
-from aldi_jax._infer import learning
+from aldi_jax._infer import learning, machine
 
 MIN_ESS = 400
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
@@ -67,42 +68,80 @@ def test_a_map_knows_its_inverse_and_derivatives(hubs):
     )
 
 
-@pytest.fixture(scope="module")
-def funnel_result():
-    return aj.infer(jax.random.key(0), aj.LogDensity(funnel), np.zeros(10), min_ess=MIN_ESS)
+def test_an_atlas_knows_its_inverse_and_derivatives():
+    rng, labels, step = np.random.default_rng(0), np.zeros(40, int), 1e-6
+    shears = np.eye(3) + np.triu(rng.normal(size=(25, 3, 3)), 1)
+    atlas = Atlas(np.full(2, -3.0), np.full(2, 3.0), *rng.normal(size=(2, 25, 3)) / 10, shears)
+    fit = random_map(rng, 0, 5)._replace(atlas=atlas)
+    white, slope = rng.normal(size=(2, 40, 5)) / 2
+    positions = fit.colour(white, labels)
+    assert 0.1 < atlas.covers(fit.basis.flatten(positions, slope)[0]) < 0.9
+    np.testing.assert_allclose(fit.whiten(positions, labels), white, atol=1e-8)
+
+    def derivatives(function):
+        ends = [
+            (function(white + shift, labels), function(white - shift, labels)) for shift in step * np.eye(5)
+        ]
+        return np.stack([(ahead - behind) / (2 * step) for ahead, behind in ends], axis=1)
+
+    jacobians = derivatives(fit.colour)
+    np.testing.assert_allclose(fit.log_stretch(white, labels), np.linalg.slogdet(jacobians)[1], atol=1e-4)
+    gradient = np.einsum("nde,ne->nd", jacobians, slope) - derivatives(fit.log_stretch)
+    np.testing.assert_allclose(fit.white_gradient(slope, white, labels), gradient, rtol=1e-5, atol=1e-5)
 
 
-def test_funnel(funnel_result):
-    draws = np.reshape(funnel_result.draws, (-1, 10))
-    assert funnel_result.ok and funnel_result.num_evaluations < 200_000
+def test_funnel():
+    result = aj.infer(jax.random.key(0), aj.LogDensity(funnel), np.zeros(10), min_ess=MIN_ESS)
+    draws = np.reshape(result.draws, (-1, 10))
+    assert result.ok and result.num_evaluations < 200_000
     assert_uniform(scipy.stats.norm.cdf(draws[:, 0] / 3))
     assert_uniform(scipy.stats.norm.cdf(draws[:, 1] * np.exp(-draws[:, 0] / 2)))
 
 
-def test_resumes_while_learning_and_after(funnel_result, tmp_path, monkeypatch):
-    call = jax.random.key(0), aj.LogDensity(funnel), np.zeros(10)
-    settings, total = {"min_ess": MIN_ESS, "checkpoint": tmp_path / "run"}, int(funnel_result.num_evaluations)
-    step, seen = learning.step, []
+PLACES = np.linspace(0, 3, 8)
+READINGS = np.sin(PLACES)
+
+
+def covariance(xp, top):
+    """Of a smooth process, from its log amplitude and log length."""
+    return xp.exp(2 * top[0] - (PLACES[:, None] - PLACES) ** 2 * xp.exp(-2 * top[1]) / 2) + 1e-6 * np.eye(8)
+
+
+def log_prior(top):
+    return -2 * top[0] ** 2 - 2 * (top[1] - 0.5) ** 2
+
+
+def process(u):
+    latent = jax.scipy.stats.multivariate_normal.logpdf(u[2:], np.zeros(8), covariance(jnp, u))
+    return log_prior(u) + latent - 2 * jnp.sum((u[2:] - READINGS) ** 2)
+
+
+def test_latent_process_and_its_resumption(tmp_path, monkeypatch):
+    call, seen = (jax.random.key(0), aj.LogDensity(process), np.zeros(10)), []
 
     def watched(rng, run, phase):
-        seen.append(run.oracle.total)
-        return step(rng, run, phase)
+        seen.append((run.oracle.total, getattr(phase.kernel.mixture, "atlas", None) is not None))
+        return learning.step(rng, run, phase)
 
-    with monkeypatch.context() as patch:
-        patch.setitem(aj._infer.machine.STEPS, learning.Learning, watched)
-        aj.infer(*call, min_ess=MIN_ESS)
-    for budget in (seen[0] + 1, seen[len(seen) // 2], seen[-3], (seen[-1] + total) // 2):
+    monkeypatch.setitem(machine.STEPS, learning.Learning, watched)
+    result = aj.infer(*call, min_ess=MIN_ESS)
+    assert result.ok and result.num_evaluations < 200_000 and seen[-1][1]
+
+    # The latent values integrate out in closed form.
+    grid, normal = np.linspace(-2.5, 3, 56), scipy.stats.multivariate_normal.pdf
+
+    def density(top):
+        return np.exp(log_prior(top)) * normal(READINGS, cov=covariance(np, top) + np.eye(8) / 4)
+
+    masses = np.array([sum(density((first, second)) for first in grid[::3]) for second in grid])
+    ranks = (np.cumsum(masses) - masses / 2) / masses.sum()
+    assert_uniform(np.interp(np.ravel(result.draws[..., 1]), grid, ranks))
+
+    settings = {"min_ess": MIN_ESS, "checkpoint": tmp_path / "run"}
+    for budget in (seen[3][0], seen[len(seen) // 2][0], seen[-1][0] + 500):
         with pytest.warns(aj.SamplingWarning, match="budget"):
             aj.infer(*call, max_evaluations=budget, **settings)
-    np.testing.assert_array_equal(aj.infer(*call, **settings).draws, funnel_result.draws)
-
-
-def test_observed_funnel():
-    result = aj.infer(
-        jax.random.key(1), aj.LogDensity(funnel), np.zeros(10), min_ess=MIN_ESS, observe=lambda u: u[:, 0]
-    )
-    assert result.ok
-    assert_uniform(scipy.stats.norm.cdf(np.ravel(result.draws) / 3))
+    np.testing.assert_array_equal(aj.infer(*call, **settings).draws, result.draws)
 
 
 def rank_of_spread(tau):
@@ -128,16 +167,35 @@ def test_centred_schools_from_numpyro(default_promotion):
     assert_uniform(rank_of_spread(result.draws["tau"]))
 
 
-def test_funnel_under_a_prior_has_its_evidence():
+def test_a_faint_neck_is_not_left_to_a_gaussian(monkeypatch):
+    """One per cent of the mass is in this neck, which chains with a linear fit miss in silence."""
+    errors = np.array([6.5, 4.5, 7.2, 4.7, 4, 5, 4.5, 8])
+
+    def centred(u):
+        prior = -7 * u[1] - jnp.log1p(jnp.exp(2 * u[1]) / 25) - u[0] ** 2 / 50
+        members = jnp.sum((u[2:] - u[0]) ** 2) * jnp.exp(-2 * u[1])
+        return prior - (members + jnp.sum(((u[2:] - EFFECTS) / errors) ** 2)) / 2
+
+    def stop(*_):
+        raise StopIteration
+
+    monkeypatch.setattr(training, "train", stop)
+    for key in range(4):
+        with pytest.raises(StopIteration):
+            aj.infer(jax.random.key(key), aj.LogDensity(centred), np.zeros(10), min_ess=MIN_ESS)
+
+
+def test_observed_funnel_under_a_prior_has_its_evidence():
     """The likelihood is a density of the members, whose own prior is so wide as to be flat."""
 
     def log_likelihood(u):
         return jnp.sum(jax.scipy.stats.norm.logpdf(u[1:], 0, jnp.exp(u[0] / 2)))
 
     prior = aj.Gaussian(np.zeros(10), std=np.r_[3, np.full(9, 1e4)])
-    result = aj.infer(jax.random.key(0), aj.LogLikelihood(log_likelihood, prior=prior), min_ess=MIN_ESS)
+    target = aj.LogLikelihood(log_likelihood, prior=prior)
+    result = aj.infer(jax.random.key(0), target, min_ess=MIN_ESS, observe=lambda u: u[:, 0])
     assert result.ok
-    assert_uniform(scipy.stats.norm.cdf(np.ravel(result.draws[..., 0]) / 3))
+    assert_uniform(scipy.stats.norm.cdf(np.ravel(result.draws) / 3))
     assert abs(result.log_evidence - 9 * scipy.stats.norm.logpdf(0, 0, 1e4)) < 4 * result.log_evidence_error
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._algebra.arrays import dot, namespace
+from .mixture import log_volume
 
 # A hub need not be the logarithm of a scale, so t may curl in it at these many standard deviations.
 KNOTS = (-1.5, 0.0, 1.5)
@@ -28,6 +29,12 @@ class Basis(NamedTuple):
     matrix: Float[Any, "D D"]
     inverse: Float[Any, "D D"]
     log_volume: Float[Any, ""]
+
+    @classmethod
+    def of(cls, centre: Float[np.ndarray, " D"], matrix: Float[np.ndarray, "D D"]) -> "Basis":
+        units = np.abs(matrix).max(axis=1, keepdims=True)
+        inverse = np.linalg.inv(matrix / units) / units.T
+        return cls(centre[None], matrix, inverse, log_volume(inverse[None])[0])
 
     def flatten(self, positions: Float[Any, "N D"], gradient: Float[Any, "N D"]) -> tuple[Any, Any, Any]:
         return dot(positions - self.centre, self.matrix), dot(gradient, self.inverse.T), self.log_volume
@@ -54,6 +61,11 @@ class Hierarchy(NamedTuple):
             np.pad(np.atleast_2d(part), ((0, 0), (count, 0))) for part in (odds, slopes, necks, pulls)
         )
         return cls(odds, slopes, np.zeros((len(KNOTS), 1, count)), necks, np.zeros_like(slopes), pulls)
+
+    @classmethod
+    def flat(cls, dimension: int) -> "Hierarchy":
+        zeros = np.zeros(dimension)
+        return cls.of(zeros, np.zeros((0, dimension)), zeros, zeros)
 
     @property
     def hubs(self) -> int:

@@ -5,18 +5,20 @@ from typing import Any, NamedTuple
 from jaxtyping import Bool, Float, Int
 
 from .._algebra.arrays import dot
+from .atlas import Atlas
 from .hierarchy import Basis, Hierarchy
 from .mixture import Mixture
 from .warp import Warp
 
 
 class Learned(NamedTuple):
-    """The first three take a position to the space in which `linear` fits the posterior."""
+    """A position goes through the basis, any atlas, the hierarchy and the warp, to where `linear` fits."""
 
     basis: Basis
     hierarchy: Hierarchy
     warp: Warp
     linear: Mixture
+    atlas: Atlas | None = None
 
     @property
     def size(self) -> int:
@@ -28,12 +30,16 @@ class Learned(NamedTuple):
 
     @property
     def is_hub(self) -> Bool[Any, " D"]:
-        return self.basis.matrix[:, : self.hierarchy.hubs].any(axis=1)
+        return self.basis.matrix[:, : (self.atlas or self.hierarchy).hubs].any(axis=1)
+
+    @property
+    def traceable(self) -> bool:
+        return self.atlas is None
 
     def flatten(self, positions: Float[Any, "N D"], gradient: Float[Any, "N D"]) -> tuple[Any, Any, Any]:
         """The mapped positions, the gradient of their potential, and log |det d positions / d mapped|."""
         log_stretch = 0.0
-        for layer in (self.basis, self.hierarchy, self.warp):
+        for layer in filter(None, (self.basis, self.atlas, self.hierarchy, self.warp)):
             positions, gradient, part = layer.flatten(positions, gradient)
             log_stretch = log_stretch + part
         return positions, gradient, log_stretch
@@ -42,17 +48,20 @@ class Learned(NamedTuple):
         return self.linear.whiten(self._mapped(positions), labels)
 
     def colour(self, white: Float[Any, "N D"], labels: Int[Any, " N"]) -> Float[Any, "N D"]:
-        return self.basis.restore(self._in_basis(white, labels)[0])
+        values = self._unwarped(white, labels)[0]
+        return self.basis.restore(self.atlas.colour(values) if self.atlas else values)
 
     def log_stretch(self, white: Float[Any, "N D"], labels: Int[Any, " N"]) -> Float[Any, " N"]:
-        log_stretch = self._in_basis(white, labels)[1]
+        values, log_stretch = self._unwarped(white, labels)
+        log_stretch = log_stretch + (self.atlas.log_stretch(values) if self.atlas else 0.0)
         return self.basis.log_volume + log_stretch + self.linear.log_stretch(white, labels)
 
     def white_gradient(
         self, gradient: Float[Any, "N D"], white: Float[Any, "N D"], labels: Int[Any, " N"]
     ) -> Float[Any, "N D"]:
-        gradient = dot(gradient, self.basis.inverse.T)
-        values, gradient, _ = self.hierarchy.flatten(self._in_basis(white, labels)[0], gradient)
+        values, gradient = self._unwarped(white, labels)[0], dot(gradient, self.basis.inverse.T)
+        gradient = self.atlas.white_gradient(gradient, values) if self.atlas else gradient
+        values, gradient, _ = self.hierarchy.flatten(values, gradient)
         return self.linear.white_gradient(self.warp.flatten(values, gradient)[1], white, labels)
 
     def log_shares(self, positions: Float[Any, "N D"]) -> Float[Any, "N G"]:
@@ -62,9 +71,11 @@ class Learned(NamedTuple):
         return 0.0 if self.size == 1 else self.linear.log_share(self._mapped(positions), labels)
 
     def _mapped(self, positions: Float[Any, "N D"]) -> Float[Any, "N D"]:
-        return self.flatten(positions, 0 * positions)[0]
+        values = dot(positions - self.basis.centre, self.basis.matrix)
+        values = self.atlas.whiten(values) if self.atlas else values
+        return self.warp.flatten(self.hierarchy.flatten(values, values)[0], values)[0]
 
-    def _in_basis(self, white: Float[Any, "N D"], labels: Int[Any, " N"]) -> tuple[Any, Any]:
+    def _unwarped(self, white: Float[Any, "N D"], labels: Int[Any, " N"]) -> tuple[Any, Any]:
         values, first = self.warp.restore(self.linear.colour(white, labels))
         values, second = self.hierarchy.restore(values)
         return values, first + second

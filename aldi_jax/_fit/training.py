@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from .._algebra.arrays import cast, namespace
 from .._evaluation.oracle import Points
 from . import gaussian
+from .atlas import Atlas
 from .base import Fit
 from .hierarchy import Basis, Hierarchy
 from .learned import Learned
@@ -32,24 +33,23 @@ _WALL = 100.0
 Layers = tuple[Hierarchy, Warp]
 
 
-def untrained(basis: Basis, hierarchy: Hierarchy, pool: Points) -> Learned:
+def untrained(basis: Basis, hierarchy: Hierarchy, pool: Points, atlas: Atlas | None = None) -> Learned:
     """With a first guess at the warps. Under hubs they start straight, since a neck would skew the guess."""
-    values, gradients, _ = basis.flatten(pool.positions, pool.response)
+    values, gradients = _through((basis, atlas), pool.positions, pool.response)
     standardised = hierarchy.flatten(values, gradients)[0]
     layers = hierarchy, Warp.guess(standardised, None if hierarchy.hubs else gradients)
-    return Learned(basis, *layers, linear_fit(*_through(layers, values, gradients)))
+    return Learned(basis, *layers, linear_fit(*_through(layers, values, gradients)), atlas)
 
 
 def train(rng: np.random.Generator, fit: Learned, pool: Points) -> Learned:
     """Refines the hierarchy and the warps on one mode's particles. The result has one component."""
-    values, gradients, _ = fit.basis.flatten(pool.positions, pool.response)
+    values, gradients = _through((fit.basis, fit.atlas), pool.positions, pool.response)
     rows, hubs = np.resize(rng.permutation(len(values)), _ROWS), fit.hierarchy.hubs
     room = min(values.shape[1], _FEW_HUBS) if hubs <= _FEW_HUBS else values.shape[1]
 
     def refitted(hierarchy: Hierarchy, warp: Warp) -> Learned:
-        return Learned(
-            fit.basis, hierarchy, warp, linear_fit(*_through((hierarchy, warp), values, gradients))
-        )
+        linear = linear_fit(*_through((hierarchy, warp), values, gradients))
+        return fit._replace(hierarchy=hierarchy, warp=warp, linear=linear)
 
     fit = refitted(fit.hierarchy, fit.warp)
     for rate in _RATES:
@@ -93,8 +93,10 @@ def _size(forces: Float[Any, "M D"]) -> Any:
     return namespace(forces).sqrt(squares(forces) / forces.shape[1] + 1e-6).mean()
 
 
-def _through(layers: Layers, values: Float[Any, "M D"], gradients: Float[Any, "M D"]) -> tuple[Any, Any]:
-    for layer in layers:
+def _through(
+    layers: tuple[Any, ...], values: Float[Any, "M D"], gradients: Float[Any, "M D"]
+) -> tuple[Any, Any]:
+    for layer in filter(None, layers):
         values, gradients, _ = layer.flatten(values, gradients)
     return values, gradients
 

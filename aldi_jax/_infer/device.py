@@ -55,6 +55,8 @@ def is_possible(oracle: Oracle) -> bool:
 
 
 def repays(oracle: Oracle, kernel: Kernel, size: int, steps: float) -> bool:
+    if not getattr(kernel.mixture, "traceable", True):
+        return False
     rounds = steps * (kernel.length / kernel.angle + 1)
     cost = _COMPILATION_IN_PARTICLES + _OPERATION_IN_PARTICLES * version_of(oracle.model).operations
     return rounds * (_ROUND_IN_PARTICLES + size) > cost

@@ -13,7 +13,6 @@ from jaxtyping import Float, Int
 
 from .._evaluation.oracle import Oracle, Points
 from .._fit.hierarchy import Basis, Hierarchy
-from .._fit.mixture import log_volume
 from .._fit.training import linear_fit
 
 # A correlation counts from this many standard errors: it is the largest of about D² tried.
@@ -28,6 +27,10 @@ _STEP = 0.05
 _DEPTH, _FARTHEST = 9.0, 5.0
 # Changes of log precision below this are no hierarchy, or for a hub's whole depth, none worth undoing.
 _SLIGHT, _SHALLOW = 0.1, 1.0
+# A tail is heavy if its log density falls by less than this share of a Gaussian's fall.
+_HEAVY = 0.6
+# A linear fit's short steps reach into a tail whose log precisions rise by less than this in all.
+_NARROW = 6.0
 # Directions that are this well correlated with those already taken are the same ones again.
 _SAME = 0.95
 
@@ -51,12 +54,16 @@ def influence(pool: Points, labels: Int[np.ndarray, " M"]) -> Float[np.ndarray, 
     sizes = centred(np.log(sizes + 1e-3 * np.median(sizes, axis=0) + 1e-150))
     own = np.hstack([np.eye(dimension), axes]) ** 2 > 0.25
     found, columns = np.zeros((dimension, 2 * dimension)), np.arange(2 * dimension)
+    # A hub acts on many coordinates, whose evidence may be clear only in sum.
+    scores = ~own * (positions.T @ sizes / (sizes.std(axis=0) * count**0.5 + 1e-150))
+    excess = np.sum(np.minimum(np.abs(scores), _SIGNIFICANT) ** 2 - 1, axis=1) / (4 * dimension**0.5)
+    needed = np.where(excess > _SIGNIFICANT, _SIGNIFICANT / 2, _SIGNIFICANT)
     for _ in range(_MOST_PARENTS):
         slopes = positions.T @ sizes / count
         best = np.abs(slopes).argmax(axis=0)
         slope = slopes[best, columns]
         sizes = sizes - positions[:, best] * slope
-        clear = (np.abs(slope) > _SIGNIFICANT * sizes.std(axis=0) / count**0.5) & ~own[best, columns]
+        clear = (np.abs(slope) > needed[best] * sizes.std(axis=0) / count**0.5) & ~own[best, columns]
         found[best, columns] -= clear * slope
     return found.reshape(dimension, 2, dimension)
 
@@ -78,6 +85,20 @@ class _Curvature(NamedTuple):
 
     precision: Float[np.ndarray, "L L"]
     gradient: Float[np.ndarray, " L"]
+    potential: float
+
+    @property
+    def log_mass(self) -> float:
+        """By Laplace's approximation."""
+        log_precisions, vectors = _log_spectrum(self.precision)
+        gain = (self.gradient @ vectors) ** 2 * np.exp(-log_precisions)
+        return float(np.sum(gain - log_precisions) / 2 - self.potential)
+
+
+class Found(NamedTuple):
+    basis: Basis
+    hierarchy: Hierarchy
+    has_neck: bool  # some hub keeps far more mass on its narrow side than a Gaussian would
 
 
 class _Probe(NamedTuple):
@@ -88,9 +109,16 @@ class _Probe(NamedTuple):
     deep: _Curvature
     half: _Curvature
 
+    def is_neck(self, level: float) -> bool:
+        """`level` is the log mass with no hub moved."""
+        narrowing = _log_spectrum(self.deep.precision)[0].sum()
+        return narrowing > _NARROW and level - self.deep.log_mass < _HEAVY * self.offset**2 / 2
 
-def find(oracle: Oracle, pool: Points, strengths: Float[np.ndarray, " D"]) -> tuple[Basis, Hierarchy] | None:
+
+def find(oracle: Oracle, pool: Points, strengths: Float[np.ndarray, " D"]) -> Found | None:
     """Tests the coordinates that have a strength. None if no hub is among them."""
+    if not strengths.any():
+        return None
     centre, spread = pool.positions.mean(axis=0), pool.positions.std(axis=0) + 1e-150
     inverse_root, hubs = linear_fit(pool.positions, pool.response).inverse_roots[0], np.flatnonzero(strengths)
     # Every hub needs a coordinate to act on.
@@ -104,14 +132,14 @@ def find(oracle: Oracle, pool: Points, strengths: Float[np.ndarray, " D"]) -> tu
             break
         values, vectors = np.linalg.eigh(middle.precision)
         whitening = (vectors / np.sqrt(np.maximum(np.abs(values), 0.05))).T
-        steps, middle = (
-            whitening @ steps,
-            _Curvature(whitening @ middle[0] @ whitening.T, whitening @ middle[1]),
-        )
-        probes = [_probe(oracle, centre, steps, middle, hub, spread[hub], strengths[hub]) for hub in hubs]
+        precision, steps = whitening @ middle.precision @ whitening.T, whitening @ steps
+        middle = _Curvature(precision, whitening @ middle.gradient, middle.potential)
+        probes = [_probe(oracle, centre, steps, middle, i, spread[i], strengths[i]) for i in hubs.tolist()]
         probes = [probe for probe in probes if probe is not None]
         if len(probes) == len(hubs):
-            return _undo(centre, spread, others, steps[:, others], middle.gradient, probes)
+            level = middle._replace(precision=np.eye(len(steps))).log_mass
+            has_neck = any(probe.is_neck(level) for probe in probes)
+            return Found(*_undo(centre, spread, others, steps[:, others], middle.gradient, probes), has_neck)
         hubs = np.array([probe.hub for probe in probes], int)
     return None
 
@@ -119,8 +147,7 @@ def find(oracle: Oracle, pool: Points, strengths: Float[np.ndarray, " D"]) -> tu
 def none(pool: Points) -> tuple[Basis, Hierarchy]:
     """The model's own coordinates, which suit the warps best."""
     centre, spread = pool.positions.mean(axis=0), pool.positions.std(axis=0) + 1e-150
-    zeros = np.zeros(len(centre))
-    return _basis(centre, np.diag(1 / spread)), Hierarchy.of(zeros, zeros[None][:0], zeros, zeros)
+    return Basis.of(centre, np.diag(1 / spread)), Hierarchy.flat(len(centre))
 
 
 def _curvature(
@@ -131,7 +158,7 @@ def _curvature(
         return None
     ahead, behind = np.split(points.response @ steps.T, 2)
     change = (ahead - behind) / (2 * _STEP)
-    return _Curvature((change + change.T) / 2, (ahead + behind).mean(axis=0) / 2)
+    return _Curvature((change + change.T) / 2, (ahead + behind).mean(axis=0) / 2, points.potential.mean())
 
 
 def _probe(
@@ -187,7 +214,7 @@ def _directions(probes: list[_Probe], axes: Float[np.ndarray, "L L"]) -> Float[n
     known = np.linalg.qr(taken)[0]
     axes = axes / np.linalg.norm(axes, axis=0)
     axes = axes - known @ (known.T @ axes)
-    rest = axes[:, scipy.linalg.qr(axes, mode="r", pivoting=True)[1][: len(axes) - taken.shape[1]]]
+    rest = axes[:, scipy.linalg.qr(axes, mode="r", pivoting=True)[-1][: len(axes) - taken.shape[1]]]
     return np.hstack([taken, rest / np.linalg.norm(rest, axis=0)])
 
 
@@ -228,10 +255,4 @@ def _undo(
     hubs, matrix = [probe.hub for probe in probes], np.zeros((len(centre),) * 2)
     matrix[hubs, np.arange(len(hubs))] = 1 / spread[hubs]
     matrix[others, len(hubs) :] = np.linalg.solve(steps, directions)
-    return _basis(centre, matrix), hierarchy
-
-
-def _basis(centre: Float[np.ndarray, " D"], matrix: Float[np.ndarray, "D D"]) -> Basis:
-    units = np.abs(matrix).max(axis=1, keepdims=True)
-    inverse = np.linalg.inv(matrix / units) / units.T
-    return Basis(centre[None], matrix, inverse, log_volume(inverse[None])[0])
+    return Basis.of(centre, matrix), hierarchy

@@ -10,9 +10,10 @@ from jaxtyping import Bool, Float, Int
 from .._evaluation.oracle import Points
 from .._fit import training
 from .._fit.base import Fit, labels_of
+from .._fit.hierarchy import Hierarchy
 from .._fit.learned import Learned
 from .._fit.mixture import Mixture
-from . import hubs, sampling, warmup
+from . import hubs, sampling, stopping, survey, warmup
 from .kernel import LONGEST, QUARTER_TURN, Kernel, transition, tune
 from .run import Run
 from .sampling import Sampling
@@ -34,10 +35,14 @@ _REMEMBERED = 0.15
 _CLOSE = 0.1
 # After a look for hubs in vain, the next waits for this many times the reach.
 _NEW_EVIDENCE = 1.5
-# The mean force on another mode's particles is its distance, in sds. Trajectories cross a shorter one.
-_APART = 3.0
+# Beyond this misfit an atlas is tried. It is renewed if it covers less than this share of the particles.
+_POOR, _COVERED, _MOST_TABLES = 0.45, 0.995, 4
+# Trajectories cross a lower barrier than this, in log density. It is looked for at so many places.
+_BARRIER, _WAYPOINTS = 1.0, 32
 # While the map is poor, learning gains more than long trajectories do. The limit doubles with each window.
 _FIRST_STEPS = 16
+# Under hubs, sampling takes at least this share of the gradients that came before it.
+_SHARE_FOR_NECKS = 0.25
 # The last window only tunes the kernel to the final map.
 _LAST_WINDOW = 10
 
@@ -54,6 +59,7 @@ class Learning(NamedTuple):
     window: int = 0
     refits: int = 0
     finished: bool = False
+    tables: int = 0  # measured so far
     refuted: float = 0.0  # no reach up to this is a hub's
 
 
@@ -70,7 +76,13 @@ def step(rng: np.random.Generator, run: Run, phase: Learning) -> Learning | Samp
     if not phase.finished:
         return _relearn(rng, run, phase)
     run.log = []
-    return sampling.begin(Warmup(*phase[:5]), run.min_ess, False)
+    begun, fit = sampling.begin(Warmup(*phase[:5]), run.min_ess, False), phase.kernel.mixture
+    if not isinstance(fit, Learned) or not fit.is_hub.any():
+        return begun
+    # A neck may hold a few per cent of the mass, which a short run would visit too seldom to weigh.
+    size, steps = len(phase.points.potential), phase.kernel.length / phase.kernel.angle + 1
+    draws = min(stopping.THOROUGH_ESS, _SHARE_FOR_NECKS * run.oracle.evaluations / steps)
+    return begun._replace(next_check=max(begun.next_check, math.ceil(draws / size)))
 
 
 def distinct(log: list[np.ndarray]) -> Points:
@@ -113,6 +125,7 @@ def _relearn(rng: np.random.Generator, run: Run, phase: Learning) -> Learning:
     main = int(np.bincount(labels).argmax())
     own = pool.take(labels == main)
     fit, phase = _choose(rng, run, phase, own, hubs.influence(pool, labels))
+    fit, phase = _tabulated(rng, run, phase, fit, own)
     before, after = training.misfit(old, own, labels[labels == main]), training.misfit(fit, own)
     history, first = _points(np.stack(run.log)), not isinstance(old, Learned)
     moving = first or _drift(history, fit.is_hub) > _DRIFT
@@ -144,10 +157,29 @@ def _choose(
     found = hubs.find(run.oracle, pool, strengths) if worth_a_look else None
     fit = training.train(rng, old if isinstance(old, Learned) else plain, pool)
     if found is not None:
-        new = training.train(rng, training.untrained(*found, pool), pool)
+        new = training.train(rng, training.untrained(found.basis, found.hierarchy, pool), pool)
         if misfit(new) < misfit(fit):
             return new, phase._replace(strengths=strengths * new.is_hub)
     return fit, phase._replace(refuted=_NEW_EVIDENCE * reach.max()) if worth_a_look else phase
+
+
+def _tabulated(
+    rng: np.random.Generator, run: Run, phase: Learning, fit: Learned, pool: Points
+) -> tuple[Learned, Learning]:
+    """A map with a new atlas, where `fit` is poor without one or has outgrown its own, and that is better."""
+    if not fit.is_hub.any() or not phase.refits or phase.tables >= _MOST_TABLES:
+        return fit, phase
+    misfit, values = training.misfit(fit, pool), fit.basis.flatten(pool.positions, pool.response)[0]
+    if fit.atlas.covers(values) >= _COVERED if fit.atlas else misfit < _POOR:
+        return fit, phase
+    found = survey.tabulate(run.oracle, pool, fit.is_hub)
+    if found is not None:
+        new = training.untrained(found[0], Hierarchy.flat(values.shape[1]), pool, found[1])
+        new = training.train(rng, new, pool)
+        # A hierarchy follows a neck to any depth, so it gives way only to a clear gain.
+        if training.misfit(new, pool) < misfit * (_FLATTERY if fit.atlas else 1 / _FLATTERY):
+            return new, phase._replace(tables=phase.tables + 1)
+    return fit, phase._replace(tables=phase.tables + 1)
 
 
 def _with_other_modes(
@@ -173,14 +205,28 @@ def _with_other_modes(
             )
         if len(own.potential) < 2:
             continue
-        offset = np.linalg.norm(np.median(training.forces(fit, own), axis=0))
+        part = training.linear_fit(*fit.flatten(own.positions, own.response)[:2])
         before = training.misfit(old, own, np.full(len(own.potential), label))
-        if offset > _APART or training.misfit(fit, own) > _FLATTERY * before + _CLOSE:
+        # With no hub to account for it, a part of another shape needs its own fit, however near it is.
+        alike = fit.is_hub.any() or training.misfit(fit, own) < _FLATTERY * before + _CLOSE
+        if not alike or _has_barrier(run, fit, part):
             kept.append(int(label))
-            parts.append(training.linear_fit(*fit.flatten(own.positions, own.response)[:2]))
+            parts.append(part)
     linear = Mixture(*map(np.concatenate, zip(*parts, strict=True)))
     weights = np.asarray(old.weights)[kept]
     return fit._replace(linear=linear._replace(weights=weights / weights.sum())), kept
+
+
+def _has_barrier(run: Run, fit: Learned, other: Mixture) -> bool:
+    """Whether the mapped density dips on the straight way from the centre of `fit` to that of `other`."""
+    labels = np.zeros(_WAYPOINTS, int)
+    white = np.linspace(0, 1, _WAYPOINTS)[:, None] * fit.linear.whiten(other.means, labels[:1])
+    potential = run.oracle(fit.colour(white, labels)).potential - fit.log_stretch(white, labels)
+    lowest_before, lowest_after = (
+        np.minimum.accumulate(potential),
+        np.minimum.accumulate(potential[::-1])[::-1],
+    )
+    return not (potential <= np.maximum(lowest_before, lowest_after) + _BARRIER).all()
 
 
 def _lengthened(phase: Learning, positions: Float[np.ndarray, "T N D"]) -> Kernel:
