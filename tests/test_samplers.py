@@ -38,6 +38,7 @@ TABLE = {
     "LocalizedALDI-adaptive-free": Row(aj.LocalizedALDI(bandwidth=2.0, gradient_free=True), 0.03),
     "EnsembleMALA-large-step": Row(aj.EnsembleMALA(1.0), 0.0),
     "EnsembleMALA-adaptive": Row(aj.EnsembleMALA(), 0.0, stiff=True),
+    "EnsembleHMC": Row(aj.EnsembleHMC(), 0.0, stiff=True),
     "KineticLangevin": Row(aj.KineticLangevin(0.2), 0.02),
     "KineticLangevin-adaptive": Row(aj.KineticLangevin(), 0.03, stiff=True),
     "Langevin": Row(aj.Langevin(0.02, preconditioner=COVARIANCE), 0.02, invariant=False),

@@ -17,7 +17,7 @@ from .._errors import warn
 from .._evaluation.devices import fetch
 from .._results.result import Result
 from .._results.status import Code
-from .._samplers.base import Sampler
+from .._samplers.base import Sampler, TrajectorySampler
 from .._storage.memory import require_room
 from .._targets.inputs import as_key_data
 from .._targets.targets import Target
@@ -102,8 +102,17 @@ def _sample(
         state = skip(state, thin)
         return state, plan.keep(state.particles.positions)
 
-    state = skip(checked_start(plan, key_data, positions), num_warmup)
-    state, kept = _scan(draw, state, num_steps // thin)
+    def draw_after(state: State, count: Array) -> tuple[State, list[Array]]:
+        state = jax.lax.fori_loop(0, count, lambda _, state: move(state), state)
+        return state, plan.keep(state.particles.positions)
+
+    state = checked_start(plan, key_data, positions)
+    if isinstance(plan.sampler, TrajectorySampler):
+        # Reverse mode cannot pass its trajectories anyway, and one loop compiles in half the time of two.
+        counts = jnp.full(num_steps // thin, thin, jnp.int32).at[0].add(num_warmup)
+        state, kept = jax.lax.scan(draw_after, state, counts)
+    else:
+        state, kept = _scan(draw, skip(state, num_warmup), num_steps // thin)
     state = skip(state, num_steps % thin)
     particles = plan.model.space.position(state.particles.positions)
     return make_result(plan, state, fill(plan.draw_shape(), kept), particles), state

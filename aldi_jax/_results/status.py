@@ -67,7 +67,7 @@ _MESSAGES = {
     ),
     Code.STUCK: (
         "{count} particles were stuck for a quarter of the run or more. Raise `num_warmup`, or "
-        "reparameterise the model."
+        "reparameterise the model. If they may be in a narrow mode of their own, use `infer`."
     ),
     Code.DIVERGENT: (
         "{count} trajectories diverged with very small steps, so part of the posterior is out of reach, as "

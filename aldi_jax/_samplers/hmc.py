@@ -85,7 +85,7 @@ class EnsembleHMC(TrajectorySampler):
         return Journey(*ends, accepted, count, angle, memory)
 
     def _doubts(self, memory: Memory) -> Doubts:
-        return memory.record.doubts()
+        return memory.record.doubts(memory.white)
 
 
 def _points(particles: Particles) -> Points:

@@ -21,6 +21,8 @@ _STUCK_IN_WARMUP, _STUCK = 10, 50
 _FARTHEST = 7.0
 # A short record understates a particle's variance by about this much, divided by its length.
 _UNSEEN_VARIANCE = 20.0
+# Enough to find a direction that stands out.
+_POWER_ROUNDS = 3
 
 
 class Moments(NamedTuple):
@@ -70,8 +72,8 @@ class Record(NamedTuple):
             self.cautious_divergences + (cautious & diverged).astype(jnp.int32),
         )
 
-    def doubts(self) -> Doubts:
-        """Also for a record in NumPy, with leading axes of repeats."""
+    def doubts(self, latest: Float[Any, "*repeats N D"]) -> Doubts:
+        """`latest` holds the white positions. Also for a record in NumPy, with leading axes of repeats."""
         xp, (white, potential) = namespace(self), (self.white, self.potential)
         dimension, dtype = white.mean.shape[-1], white.mean.dtype
         steps = xp.maximum(self.steps, 1).astype(dtype)[..., None, None]
@@ -81,12 +83,13 @@ class Record(NamedTuple):
             return (mean - mean.mean(axis=-2, keepdims=True)) ** 2 / within
 
         apart = distances(*white, 1)
-        # Modes may part along no axis in particular. Slow mixing adds a little in every direction.
+        # A stray may lie along no axis in particular. Slow mixing adds a little in every direction.
         near = (apart.max(axis=-1) < _FARTHEST) & (apart.sum(axis=-1) < _FARTHEST + dimension / 4)
         near &= (
             distances(potential.mean[..., None], potential.variance[..., None], dimension / 2)[..., 0]
             < _FARTHEST
         )
+        near &= ~_parted(white.mean, latest, steps)
         stuck = self.longest_streaks >= xp.maximum(_STUCK, self.steps // 4)[..., None]
         diverged, cautious = (
             n.sum(axis=-1, dtype=dtype) for n in (self.cautious_divergences, self.cautious_moves)
@@ -97,6 +100,26 @@ class Record(NamedTuple):
             xp.where(too_divergent(diverged, cautious), diverged, 0),
         )
         return Doubts(*(count.astype("int32") for count in counts))
+
+
+def _parted(
+    means: Float[Any, "*repeats N D"], latest: Float[Any, "*repeats N D"], steps: Float[Any, "*repeats 1 1"]
+) -> Bool[Any, "*repeats N"]:
+    """The smaller group, if along some direction the particles differ more than each one moves."""
+    xp, size = namespace(means), means.shape[-2]
+    offsets = means - means.mean(axis=-2, keepdims=True)
+    lengths = (offsets**2).sum(axis=-1, keepdims=True)
+    along = (lengths == lengths.max(axis=-2, keepdims=True)).astype(means.dtype)
+    for _ in range(_POWER_ROUNDS):
+        direction = (along * offsets).sum(axis=-2, keepdims=True)
+        direction /= xp.sqrt((direction**2).sum(axis=-1, keepdims=True)) + xp.finfo(means.dtype).tiny
+        along = (offsets * direction).sum(axis=-1, keepdims=True)
+    moved = ((latest - means) * direction).sum(axis=-1, keepdims=True)
+    between, within, total = (x.mean(axis=-2, keepdims=True) for x in (along**2, moved**2, lengths))
+    # The widest of many directions is wide by chance, and few particles or steps understate how each moves.
+    chance = 2 * total / size + (between + within) * (_UNSEEN_VARIANCE / steps + 2 / size)
+    smaller = (along > 0) == (2 * (along > 0).sum(axis=-2, keepdims=True) < size)
+    return (smaller & (between > within + chance))[..., 0]
 
 
 def find(
@@ -113,7 +136,10 @@ def find(
     # The potential has a variance of about D / 2, and about one step in three is a fresh draw.
     noise = math.sqrt(dimension / 2) * jnp.sqrt(jnp.minimum(3 / record.steps.astype(slopes.dtype), 1))
     margin = _NEGLIGIBLE + 4 * noise + jnp.where(patient, _WINDOWS_OF_GRACE * jnp.maximum(fall, 0), 0)
-    strays = stuck | ((potential > potential[best] + margin) & ~(log_mass > log_mass[best] - margin))
+    # One that is stuck above all the others may be in a mode that is too narrow for their steps.
+    lagging = stuck & (potential > jnp.where(stuck, jnp.inf, potential).min())
+    slight = ~(log_mass > log_mass[best] - margin)
+    strays = lagging | (slight & (stuck | (potential > potential[best] + margin)))
     return strays & ~strays.all()
 
 
