@@ -41,7 +41,7 @@ def least_p_value(gradient_free, simulations, budget):
 
 # Both arms get the same budget: ample for a rank, but often short of the R-hat that `infer` asks of itself.
 @pytest.mark.filterwarnings("ignore::aldi_jax.SamplingWarning")
-@pytest.mark.parametrize("settings", [(False, 150, 20_000), (True, 50, 10_000)], ids=["gradients", "none"])
+@pytest.mark.parametrize("settings", [(False, 150, 11_000), (True, 50, 10_000)], ids=["gradients", "none"])
 def test_calibrated_with_the_metropolis_test_and_not_without(settings, monkeypatch):
     # So small a problem would be tempered, and then weighted. That correction has a control of its own.
     for limit in ("_ALWAYS_TEMPERED", "_ALWAYS_TEMPERED_WITH_GRADIENTS", "_MOST_TEMPERED"):

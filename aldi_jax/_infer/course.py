@@ -21,6 +21,7 @@ _MOST_TEMPERED = 40
 # draws for each unknown.
 _AFFINE, _SURVEYED = 0.95, 5
 # Prior draws that test whether all slopes lead to the one mode: this many numbers in all, within limits.
+# Without gradients each costs two runs of a model that may be slow, so there are the fewest.
 _CHALLENGE_VALUES, _FEWEST_CHALLENGES, _MOST_CHALLENGERS = 4096, 96, 16
 # Importance sampling gives way to Markov chains after this many poor proposals.
 _ATTEMPTS, _ATTEMPTS_WITH_GRADIENTS = 6, 2
@@ -131,7 +132,7 @@ def _challenge(
 ) -> Search:
     """More searchers, from those of many prior draws at which the density falls towards the known mode."""
     prior, dimension = _prior(rng, oracle), len(mode)
-    count = max(_FEWEST_CHALLENGES, _CHALLENGE_VALUES // max(dimension, 8))
+    count = max(_FEWEST_CHALLENGES, 0 if oracle.gradient_free else _CHALLENGE_VALUES // max(dimension, 8))
     points = tempering.evaluate(oracle, prior, rng.standard_normal((count, dimension)))[0]
     if oracle.gradient_free:
         rise = points.potential - oracle(points.positions + (mode - points.positions) / 20).potential
