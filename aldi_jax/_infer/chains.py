@@ -13,6 +13,8 @@ from .warmup import Warmup
 
 # The ESS of short chains is too rough to forecast a run more than this many times as long.
 _FARTHEST_FORECAST = 8
+# Under plain jumps one particle that is held in a tail lowers the ESS, which soon recovers.
+_MOST_GROWTH_WITH_JUMPS = 1.7
 
 
 def warm_up(rng: np.random.Generator, run: Run, phase: Warmup) -> Warmup | Sampling:
@@ -58,6 +60,7 @@ def check(run: Run, phase: Sampling) -> Warmup | Sampling:
         run.ended = True
     else:
         growth = stopping.growth(verdict, kept * run.log[0].size)
+        growth = min(growth, _MOST_GROWTH_WITH_JUMPS) if phase.period > 1 else growth
         next_check = math.ceil(kept * max(growth, 1.5 * bool(phase.stuck)))
         # Draws far closer than their autocorrelation time only fill memory.
         if kept > 1000 and verdict.ess < kept * size / 10:

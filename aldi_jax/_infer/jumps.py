@@ -15,7 +15,7 @@ from .._samplers import moves
 from .kernel import Kernel
 
 # Transitions stay in the mix: jumps alone would never reach a tail that the fit misses.
-_REJECTIONS_A_PERIOD, _LONGEST_PERIOD = 1.2, 8
+_PERIODS = 5, 8  # in general, and for a posterior that is nearly Gaussian
 # Fewer particles could overlook such a tail, and their runs are short anyway.
 _FEWEST_PARTICLES = 128
 # Below this acceptance, a gradient gains more in a trajectory than in a jump.
@@ -41,10 +41,11 @@ class Jumps(NamedTuple):
     stranded: bool  # particles are where the fit is too thin
 
 
-def period(acceptance: float) -> int:
-    """Sampling takes a transition once in this many steps, and plain jumps between."""
-    rejection = max(1 - acceptance, _REJECTIONS_A_PERIOD / _LONGEST_PERIOD)
-    return round(_REJECTIONS_A_PERIOD / rejection) if acceptance >= _LEAST_ACCEPTANCE else 1
+def period(kernel: Kernel) -> int:
+    """Sampling takes a transition once in this many steps, and plain jumps from `kernel` between."""
+    if kernel.jump_acceptance < _LEAST_ACCEPTANCE:
+        return 1
+    return _PERIODS[bool(kernel.jump_acceptance > _WORTH_SPLITTING[1] and kernel.mixture.size == 1)]
 
 
 def are_possible(kernel: Kernel, size: int, gradient_free: bool) -> bool:

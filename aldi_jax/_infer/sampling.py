@@ -54,7 +54,7 @@ def begin(warmup: Warmup, min_ess: float, gradient_free: bool, jumper: Kernel | 
     size, acceptance = len(points.potential), (jumper or kernel).jump_acceptance
     zeros, period = np.zeros(size, int), 1
     if jumps.are_possible(kernel, size, gradient_free):
-        period = jumps.period(acceptance)
+        period = jumps.period(jumper or kernel)
     first_check = stopping.first_check(min_ess, size, acceptance if period > 1 else None)
     return Sampling(
         points, kernel, modes, log_mass, attempt, zeros, zeros, first_check, period, jumper=jumper

@@ -1,7 +1,7 @@
 """When the chains are long enough."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
@@ -18,7 +18,9 @@ _FEW_CHAINS, _LENIENT_R_HAT = 32, 1.05
 # Chains that never move have an ESS of one each.
 _LEAST_ESS_A_CHAIN = 5
 # The chains are alike and independent, so in a wide ensemble some stand for the rest.
-_WIDE, _CHECKED_CHAINS, _RECHECKED_QUANTITIES = 128, 64, 2
+_WIDE, _CHECKED_CHAINS = 128, 64
+# All chains then judge the worst quantities, unless the ESS is under this share of what is wanted.
+_RECHECKED_AT_ONCE, _MOST_RECHECKED, _HOPELESS = 2, 6, 0.2
 # A check of more values than this takes longer than some spare draws do.
 _COSTLY_VALUES = 10**6
 
@@ -52,13 +54,26 @@ def judge(draws: list[Float[np.ndarray, "N P"]], min_ess: float) -> Verdict:
     checked = size if size <= _WIDE else _CHECKED_CHAINS
     chains = np.stack([draw[:checked] for draw in draws], axis=1)
     ess, r_hat = _diagnose(chains)
+    limit = most_r_hat(size, width, min_ess)
+
+    def worst(columns: Any) -> Verdict:
+        return Verdict(float(ess[columns].min()), float(r_hat[columns].max()), min_ess, limit)
+
     ess *= size / checked
-    if checked < size and ess.min() > 0.9 * min_ess:
-        worst = np.argsort(ess)[:_RECHECKED_QUANTITIES]
-        # A margin covers the error of scaling up the others.
-        ess *= 0.97
-        ess[worst], r_hat[worst] = _diagnose(np.stack([draw[:, worst] for draw in draws], axis=1))
-    return Verdict(float(ess.min()), float(r_hat.max()), min_ess, most_r_hat(size, width, min_ess))
+    if checked == size or ess.min() < _HOPELESS * min_ess:
+        return worst(slice(None))
+    # A margin covers the error of scaling up.
+    ess *= 0.97
+    # Among a few chains one slow particle counts many times over, so all chains judge the suspects.
+    suspects = np.argsort([-worst([column]).shortfall for column in range(width)])[:_MOST_RECHECKED]
+    for stop in range(_RECHECKED_AT_ONCE, len(suspects) + _RECHECKED_AT_ONCE, _RECHECKED_AT_ONCE):
+        columns = suspects[stop - _RECHECKED_AT_ONCE : stop]
+        ess[columns], r_hat[columns] = _diagnose(np.stack([draw[:, columns] for draw in draws], axis=1))
+        if worst(suspects[:stop]).shortfall > 1:
+            return worst(suspects[:stop])
+        if worst(slice(None)).shortfall <= 1:
+            break
+    return worst(slice(None))
 
 
 def _diagnose(chains: Float[np.ndarray, "chain draw P"]) -> tuple[np.ndarray, np.ndarray]:
