@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import aldi_jax as aj
+from aldi_jax._algebra.noise import normal_quantile
 from aldi_jax._drivers.compiled import Compiled
 from aldi_jax._samplers import moves
 from benchmarks import vmap
@@ -148,6 +149,13 @@ def test_is_exact_with_fewer_particles_than_unknowns(has_prior):
         error = means.std(axis=0, ddof=1) / len(means) ** 0.5
         assert error.max() < 0.05
         np.testing.assert_array_less(np.abs(means.mean(axis=0) - expected), 5.5 * error)
+
+
+def test_its_normal_numbers_have_the_right_quantiles():
+    steps = np.geomspace(1, 2**22, 2000).astype(int) - 0.5
+    uniform = np.concatenate([steps, 2**23 - steps]) / 2**23
+    found = jax.jit(normal_quantile)(uniform.astype(np.float32))
+    np.testing.assert_allclose(found, stats.norm.ppf(uniform), atol=4e-6)
 
 
 def test_refuses_too_few_particles():

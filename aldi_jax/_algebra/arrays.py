@@ -87,4 +87,6 @@ def _across_the_batch(size: int, batched: Any, flag: Any) -> tuple[Any, bool]:
 
 def when(flag: Any, function: Callable[[Any], Any], value: Any) -> Any:
     """`function(value)` if `flag`, and else `value`. Under `vmap`, skipped unless a member needs it."""
-    return jax.lax.cond(_anywhere(flag), lambda: select(flag, function(value), value), lambda: value)
+    # A loop that does not run leaves its value in place, where `cond` would copy it.
+    times = _anywhere(flag).astype(jnp.int32)
+    return repeat(times, lambda value: select(flag, function(value), value), value)
