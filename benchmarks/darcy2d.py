@@ -6,14 +6,14 @@ import numpy as np
 from . import peers
 from .report import header, row
 
-TARGET = 1000
+TARGET, SAMPLING_SECONDS = 1000, 5.0
 
 
 def measure() -> dict[str, dict]:
     case, keys = peers.load("darcy2d"), [jax.random.key(1), jax.random.key(2)]
     ours = peers.time_infer(case, TARGET, keys[:1], gradient_free=False)
     starts = ours[1][0].draws[:, -1]
-    theirs = peers.time_rival("NUTS-diagonal", case, TARGET, keys, starts, peers.SAMPLING_SECONDS)
+    theirs = peers.time_rival("NUTS-diagonal", case, TARGET, keys, starts, SAMPLING_SECONDS)
     return {
         method: {
             "cold": cold,
@@ -27,7 +27,7 @@ def measure() -> dict[str, dict]:
 
 
 def main() -> None:
-    runs = peers.in_process_of_its_own("darcy2d")
+    runs = peers.in_process_of_its_own("darcy2d", "measure")
     header("method", "target ESS", "ESS/s cold", "model runs / ESS")
     for method, run in runs.items():
         row(method, f"{TARGET:,}", run["cold"], run["cost"])

@@ -34,7 +34,7 @@ METHODS = ["infer", "EnsembleHMC", "NUTS", "ChEES", "MEADS", "nutpie"]
 # These decide the ratios, so they get three keys. The others get one.
 KEYS = {"infer": 3, "EnsembleHMC": 3, "NUTS": 3, "ChEES": 3}
 # A rival samples for this long at most, and its rate stands for the rest.
-SAMPLING_SECONDS = 1.5
+SAMPLING_SECONDS = 1.0
 # An ESS beyond this many times the target earns nothing.
 MOST_OVERSHOOT = 1.25
 WARMUP, REPEATS = 200, 2
@@ -152,10 +152,14 @@ def measure(problem: str, target: int, methods: list[str]) -> dict[str, dict[str
     return report
 
 
-def in_process_of_its_own(module: str, *arguments: Any) -> Any:
-    """Calls a benchmark's `measure` with one CPU device a core, and no compilations on disk."""
-    settings = {"JAX_NUM_CPU_DEVICES": str(os.cpu_count()), "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    return in_fresh_process(module, "measure", *arguments, settings=settings)
+def measure_nutpie(targets: dict[str, int]) -> dict[str, dict[str, dict[str, float]]]:
+    return {problem: measure(problem, target, ["nutpie"]) for problem, target in targets.items()}
+
+
+def in_process_of_its_own(module: str, function: str, *arguments: Any, **settings: str) -> Any:
+    """With one CPU device a core, and no compilations on disk."""
+    settings |= {"JAX_NUM_CPU_DEVICES": str(os.cpu_count()), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    return in_fresh_process(module, function, *arguments, settings=settings)
 
 
 def _print_ratios(results: list[dict[str, Any]], ours: str, theirs: list[str], column: str) -> None:
@@ -183,16 +187,25 @@ def main(*only: str) -> None:
     if unknown := set(only) - problems - methods:
         raise SystemExit(f"No problem or method is named {', '.join(sorted(unknown))}.")
     problems, methods = (problems & set(only)) or problems, (methods & set(only)) or methods
-    if importlib.util.find_spec("nutpie") is None:
-        methods.discard("nutpie")
+    cases = [(name, ess, [each for each in offered if each in methods]) for name, ess, offered in cases]
+    cases = [case for case in cases if case[0] in problems and case[2]]
+
+    # It calls JAX for every gradient, which is several times faster without asynchronous dispatch.
+    targets = {name: ess for name, ess, chosen in cases if "nutpie" in chosen}
+    nutpie = {}
+    if targets and importlib.util.find_spec("nutpie"):
+        nutpie = in_process_of_its_own(
+            "peers", "measure_nutpie", targets, JAX_CPU_ENABLE_ASYNC_DISPATCH="false"
+        )
 
     header("problem", "target ESS", "method", "ESS/s cold", "ESS/s compiled", "model runs / ESS")
     results = []
-    for problem, target, offered in cases:
-        if problem in problems and (chosen := [name for name in offered if name in methods]):
-            results.append(in_process_of_its_own("peers", problem, target, chosen))
-            for method, figures in results[-1].items():
-                row(problem, f"{target:,}", method, *figures.values())
+    for problem, target, chosen in cases:
+        others = [name for name in chosen if name != "nutpie"]
+        found = in_process_of_its_own("peers", "measure", problem, target, others) if others else {}
+        results.append(found | nutpie.pop(problem, {}))
+        for method, figures in results[-1].items():
+            row(problem, f"{target:,}", method, *figures.values())
     print()
     _print_ratios(results, "EnsembleHMC", ["NUTS", "ChEES"], "compiled")
     _print_ratios(results, "infer", ["NUTS"], "compiled")
