@@ -98,6 +98,17 @@ def test_funnel():
     assert_uniform(scipy.stats.norm.cdf(draws[:, 1] * np.exp(-draws[:, 0] / 2)))
 
 
+def test_a_neck_that_the_first_map_misplaces():
+    """It curves away so slowly that the bulk fits well, and nothing diverges."""
+
+    def curved(u):
+        return funnel(u.at[1:].add(-(u[0] ** 2) / 50))
+
+    result = aj.infer(jax.random.key(0), aj.LogDensity(curved), np.zeros(10), min_ess=MIN_ESS)
+    assert result.ok
+    assert_uniform(scipy.stats.norm.cdf(np.ravel(result.draws[..., 0]) / 3))
+
+
 PLACES = np.linspace(0, 3, 8)
 READINGS = np.sin(PLACES)
 

@@ -91,6 +91,11 @@ def doubts(phase: Sampling) -> list[str]:
             "small steps, so part of the posterior is out of reach, as in the neck of a funnel. "
             "Reparameterise the model; for a hierarchy, use the non-centred form."
         )
+    if phase.unreached:
+        found.append(
+            "The neck of a funnel holds mass that the particles cannot reach. "
+            "Reparameterise the model; for a hierarchy, use the non-centred form."
+        )
     if phase.stuck:
         found.append(
             f"{phase.stuck} particles were stuck for a quarter of the run or more. Reparameterise the model."

@@ -5,6 +5,8 @@ suspect moved. The change is that of the hierarchy's precision alone, since the 
 gives the directions that narrow exactly, however far the neck lies from the particles.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +23,8 @@ _SIGNIFICANT = 5.0
 _MOST_PARENTS = 3
 # A linear fit copes with a coordinate of less reach than this.
 _LEAST_REACH = 0.3
-# Of a central difference, in standard deviations.
-_STEP = 0.05
+# Of a central difference, in sds. The long one sees the curvature of a kink, as in a lasso's prior.
+_STEP, _LONG_STEP = 0.05, 1.0
 # A probe aims to narrow some direction by this much, in log precision, and goes at most so many sds for it.
 _DEPTH, _FARTHEST = 9.0, 5.0
 # Changes of log precision below this are no hierarchy, or for a hub's whole depth, none worth undoing.
@@ -119,6 +121,11 @@ def find(oracle: Oracle, pool: Points, strengths: Float[np.ndarray, " D"]) -> Fo
     """Tests the coordinates that have a strength. None if no hub is among them."""
     if not strengths.any():
         return None
+    return _find(oracle, pool, strengths, _STEP) or _find(oracle, pool, strengths, _LONG_STEP)
+
+
+def _find(oracle: Oracle, pool: Points, strengths: Float[np.ndarray, " D"], step: float) -> Found | None:
+    curvature = functools.partial(_curvature, oracle, step)
     centre, spread = pool.positions.mean(axis=0), pool.positions.std(axis=0) + 1e-150
     inverse_root, hubs = linear_fit(pool.positions, pool.response).inverse_roots[0], np.flatnonzero(strengths)
     # Every hub needs a coordinate to act on.
@@ -127,14 +134,14 @@ def find(oracle: Oracle, pool: Points, strengths: Float[np.ndarray, " D"]) -> Fo
         others = np.setdiff1d(np.arange(len(centre)), hubs)
         steps = np.zeros((len(others), len(centre)))
         steps[:, others] = np.linalg.inv(np.linalg.qr(inverse_root[others].T, mode="r")).T
-        middle = _curvature(oracle, centre, steps)
+        middle = curvature(centre, steps)
         if middle is None:
             break
         values, vectors = np.linalg.eigh(middle.precision)
         whitening = (vectors / np.sqrt(np.maximum(np.abs(values), 0.05))).T
         precision, steps = whitening @ middle.precision @ whitening.T, whitening @ steps
         middle = _Curvature(precision, whitening @ middle.gradient, middle.potential)
-        probes = [_probe(oracle, centre, steps, middle, i, spread[i], strengths[i]) for i in hubs.tolist()]
+        probes = [_probe(curvature, centre, steps, middle, i, spread[i], strengths[i]) for i in hubs.tolist()]
         probes = [probe for probe in probes if probe is not None]
         if len(probes) == len(hubs):
             level = middle._replace(precision=np.eye(len(steps))).log_mass
@@ -151,18 +158,18 @@ def none(pool: Points) -> tuple[Basis, Hierarchy]:
 
 
 def _curvature(
-    oracle: Oracle, at: Float[np.ndarray, " D"], steps: Float[np.ndarray, "L D"]
+    oracle: Oracle, step: float, at: Float[np.ndarray, " D"], steps: Float[np.ndarray, "L D"]
 ) -> _Curvature | None:
-    points = oracle(at + _STEP * np.concatenate([steps, -steps]))
+    points = oracle(at + step * np.concatenate([steps, -steps]))
     if np.isinf(points.potential).any():
         return None
     ahead, behind = np.split(points.response @ steps.T, 2)
-    change = (ahead - behind) / (2 * _STEP)
+    change = (ahead - behind) / (2 * step)
     return _Curvature((change + change.T) / 2, (ahead + behind).mean(axis=0) / 2, points.potential.mean())
 
 
 def _probe(
-    oracle: Oracle,
+    curvature: Callable[..., _Curvature | None],
     centre: Float[np.ndarray, " D"],
     steps: Float[np.ndarray, "L D"],
     middle: _Curvature,
@@ -173,7 +180,7 @@ def _probe(
     """None if the hub changes little."""
 
     def moved(offset: float) -> _Curvature | None:
-        found = _curvature(oracle, centre + offset * spread * (np.arange(len(centre)) == hub), steps)
+        found = curvature(centre + offset * spread * (np.arange(len(centre)) == hub), steps)
         return found and found._replace(precision=np.eye(len(steps)) + found.precision - middle.precision)
 
     offset = -np.sign(strength) * min(_FARTHEST, _DEPTH / (2 * abs(strength)))

@@ -13,7 +13,7 @@ from .._fit.base import Fit, labels_of
 from .._fit.hierarchy import Hierarchy
 from .._fit.learned import Learned
 from .._fit.mixture import Mixture
-from . import hubs, sampling, stopping, survey, warmup
+from . import hubs, necks, sampling, stopping, survey, warmup
 from .kernel import LONGEST, QUARTER_TURN, Kernel, transition, tune
 from .run import Run
 from .sampling import Sampling
@@ -41,6 +41,8 @@ _POOR, _COVERED, _MOST_TABLES = 0.45, 0.995, 4
 _BARRIER, _WAYPOINTS = 1.0, 32
 # While the map is poor, learning gains more than long trajectories do. The limit doubles with each window.
 _FIRST_STEPS = 16
+# Further windows for a neck that is out of reach, before it gives up and says so.
+_MOST_ALARMS = 3
 # Under hubs, sampling takes at least this share of the gradients that came before it.
 _SHARE_FOR_NECKS = 0.25
 # The last window only tunes the kernel to the final map.
@@ -59,6 +61,8 @@ class Learning(NamedTuple):
     window: int = 0
     refits: int = 0
     finished: bool = False
+    alarms: int = 0  # how often a neck was out of reach when it would have finished
+    unreached: bool = False  # as of the last look
     tables: int = 0  # measured so far
     refuted: float = 0.0  # no reach up to this is a hub's
 
@@ -82,7 +86,8 @@ def step(rng: np.random.Generator, run: Run, phase: Learning) -> Learning | Samp
     # A neck may hold a few per cent of the mass, which a short run would visit too seldom to weigh.
     size, steps = len(phase.points.potential), phase.kernel.length / phase.kernel.angle + 1
     draws = min(stopping.THOROUGH_ESS, _SHARE_FOR_NECKS * run.oracle.evaluations / steps)
-    return begun._replace(next_check=max(begun.next_check, math.ceil(draws / size)))
+    next_check = max(begun.next_check, math.ceil(draws / size))
+    return begun._replace(next_check=next_check, unreached=phase.unreached)
 
 
 def distinct(log: list[np.ndarray]) -> Points:
@@ -132,6 +137,7 @@ def _relearn(rng: np.random.Generator, run: Run, phase: Learning) -> Learning:
 
     if not first:
         phase = phase._replace(kernel=_lengthened(phase, history.positions[-phase.length - 1 :]))
+    alone = fit
     fit, kept = _with_other_modes(rng, run, fit, old, main, pool, labels)
     phase = _adopt(rng, run, phase._replace(log_mass=phase.log_mass[kept]), fit, history)
     if first or after < before / 2:
@@ -141,8 +147,18 @@ def _relearn(rng: np.random.Generator, run: Run, phase: Learning) -> Learning:
     settled = learned and not moving and phase.modes.size == old.size
     finished = settled or window >= _MOST_WINDOWS or refits >= _MOST_REFITS
     phase = phase._replace(taken=0, window=window, refits=refits, finished=finished)
+    if finished:
+        phase = _cleared(phase, necks.is_out_of_reach(run.oracle, alone, own))
     run.log = run.log[len(run.log) * (3 if moving else 1) // 4 :]
     return phase._replace(length=_window_length(phase))
+
+
+def _cleared(phase: Learning, unreached: bool) -> Learning:
+    """With a neck out of reach it learns on: first with an atlas, and then with shorter steps too."""
+    if not unreached or phase.alarms >= _MOST_ALARMS:
+        return phase._replace(unreached=unreached)
+    attempt = max(phase.attempt, min(phase.alarms, 1))
+    return phase._replace(unreached=True, alarms=phase.alarms + 1, attempt=attempt, finished=False)
 
 
 def _choose(
@@ -154,6 +170,8 @@ def _choose(
     strengths = hubs.strengths(influence)
     strengths = np.where(strengths != 0, strengths, phase.strengths)
     worth_a_look = (isinstance(old, Learned) and old.is_hub.any()) or reach.max() > phase.refuted
+    # An atlas that was taken for the sake of a neck must not be lost for a slight gain in the bulk.
+    worth_a_look &= not (phase.alarms and isinstance(old, Learned) and old.atlas is not None)
     found = hubs.find(run.oracle, pool, strengths) if worth_a_look else None
     fit = training.train(rng, old if isinstance(old, Learned) else plain, pool)
     if found is not None:
@@ -167,19 +185,23 @@ def _tabulated(
     rng: np.random.Generator, run: Run, phase: Learning, fit: Learned, pool: Points
 ) -> tuple[Learned, Learning]:
     """A map with a new atlas, where `fit` is poor without one or has outgrown its own, and that is better."""
-    if not fit.is_hub.any() or not phase.refits or phase.tables >= _MOST_TABLES:
+    if not fit.is_hub.any() or not phase.refits or phase.tables >= _MOST_TABLES + phase.alarms:
         return fit, phase
     misfit, values = training.misfit(fit, pool), fit.basis.flatten(pool.positions, pool.response)[0]
-    if fit.atlas.covers(values) >= _COVERED if fit.atlas else misfit < _POOR:
+    adequate = fit.atlas.covers(values) >= _COVERED if fit.atlas else misfit < _POOR
+    if adequate and not phase.unreached:
         return fit, phase
     found = survey.tabulate(run.oracle, pool, fit.is_hub)
     if found is not None:
         new = training.untrained(found[0], Hierarchy.flat(values.shape[1]), pool, found[1])
         new = training.train(rng, new, pool)
         # A hierarchy follows a neck to any depth, so it gives way only to a clear gain.
-        if training.misfit(new, pool) < misfit * (_FLATTERY if fit.atlas else 1 / _FLATTERY):
+        if training.misfit(new, pool) < misfit * (
+            _FLATTERY if fit.atlas or phase.unreached else 1 / _FLATTERY
+        ):
             return new, phase._replace(tables=phase.tables + 1)
-    return fit, phase._replace(tables=phase.tables + 1)
+    # A table in vain counts double.
+    return fit, phase._replace(tables=phase.tables + 2)
 
 
 def _with_other_modes(

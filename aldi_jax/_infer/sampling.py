@@ -33,6 +33,7 @@ class Sampling(NamedTuple):
     cautious_divergences: int = 0
     compiled: bool = False  # whether the run is long enough for compiled transitions
     jumper: Kernel | None = None  # for the plain jumps, where that differs from `kernel`
+    unreached: bool = False  # the warm-up found mass in a neck that the kernel cannot enter
 
     @property
     def stuck(self) -> int:
