@@ -23,6 +23,7 @@ def main() -> None:
         "ALDI(gradient_free=True)": aj.ALDI(gradient_free=True),
         "EKS()": aj.EKS(),
         "LocalizedALDI(bandwidth=5)": aj.LocalizedALDI(bandwidth=5.0),
+        "EnsembleHMC()": aj.EnsembleHMC(),
         "EnsembleMALA()": aj.EnsembleMALA(),
         "KineticLangevin()": aj.KineticLangevin(),
         "Langevin(2e-5)": aj.Langevin(2e-5),

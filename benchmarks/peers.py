@@ -153,12 +153,14 @@ def measure(problem: str, target: int, methods: list[str]) -> dict[str, dict[str
 
 
 def measure_nutpie(targets: dict[str, int]) -> dict[str, dict[str, dict[str, float]]]:
+    """In a process apart. It calls JAX for every gradient, which asynchronous dispatch would slow."""
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     return {problem: measure(problem, target, ["nutpie"]) for problem, target in targets.items()}
 
 
-def in_process_of_its_own(module: str, function: str, *arguments: Any, **settings: str) -> Any:
+def in_process_of_its_own(module: str, function: str, *arguments: Any) -> Any:
     """With one CPU device a core, and no compilations on disk."""
-    settings |= {"JAX_NUM_CPU_DEVICES": str(os.cpu_count()), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    settings = {"JAX_NUM_CPU_DEVICES": str(os.cpu_count()), "JAX_ENABLE_COMPILATION_CACHE": "false"}
     return in_fresh_process(module, function, *arguments, settings=settings)
 
 
@@ -190,13 +192,10 @@ def main(*only: str) -> None:
     cases = [(name, ess, [each for each in offered if each in methods]) for name, ess, offered in cases]
     cases = [case for case in cases if case[0] in problems and case[2]]
 
-    # It calls JAX for every gradient, which is several times faster without asynchronous dispatch.
     targets = {name: ess for name, ess, chosen in cases if "nutpie" in chosen}
     nutpie = {}
     if targets and importlib.util.find_spec("nutpie"):
-        nutpie = in_process_of_its_own(
-            "peers", "measure_nutpie", targets, JAX_CPU_ENABLE_ASYNC_DISPATCH="false"
-        )
+        nutpie = in_process_of_its_own("peers", "measure_nutpie", targets)
 
     header("problem", "target ESS", "method", "ESS/s cold", "ESS/s compiled", "model runs / ESS")
     results = []
