@@ -223,6 +223,19 @@ def test_a_float64_array_that_changes_under_float32_is_seen(held, shape):
             assert abs(result.draws.mean() - value) < 5 / np.sqrt(800), kept
 
 
+def test_a_prediction_sees_a_float64_array_that_has_changed_since_the_fit():
+    inputs = np.ones(2)
+
+    def forward(u):
+        return jnp.dot(inputs, u)
+
+    with jax.enable_x64(False):
+        problem = aj.InverseProblem(forward, 1.0, noise_covariance=1.0, prior=aj.Gaussian([0, 0], std=1))
+        result = aj.infer(jax.random.key(0), problem, min_ess=100)
+        inputs[:] = 0
+        assert not result.predict(forward, num_draws=4).any()
+
+
 def test_data_regain_their_digits_when_float64_is_switched_on():
     day = np.array([2459000.3])
     target = aj.LogDensity(lambda u: -jnp.sum(((u - day) / 0.01) ** 2) / 2)

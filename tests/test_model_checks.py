@@ -322,3 +322,17 @@ def test_tell_takes_an_iterator_a_lone_nan_and_numbered_rows():
 def test_a_gradient_that_is_zero_by_rounding_is_reported():
     with pytest.warns(aj.SamplingWarning, match="gradient is zero"):
         run(lambda u: jnp.round(linear(u), 2), sampler=aj.Langevin(0.01), num_steps=2)
+
+
+def test_a_model_behind_a_callback_runs_once_for_each_position():
+    seen = []
+
+    def log_likelihood(u):
+        shape = jax.ShapeDtypeStruct((), u.dtype)
+        return jax.pure_callback(lambda u: seen.append(u) or u[0], shape, u, vmap_method="sequential")
+
+    model = snapshot.take(read_position(aj.LogLikelihood(log_likelihood, prior=PRIOR), None)[0]).model
+    rows = WHITE[:13]
+    found = Oracle(model, True, None, 8, 1000)(rows)
+    np.testing.assert_allclose(found.potential, (rows**2).sum(axis=1) / 2 - rows[:, 0])
+    assert len(seen) == len(rows)

@@ -37,12 +37,19 @@ class Batches:
         self._call = bind(_evaluate, task)
         example = np.zeros((self._width, model.dimension), model.dtype)
         self._alone = functools.cache(lambda: must_run_alone(_evaluate, task, example))
-        self._queued = not (version_of(model).calls_back or version_of(model).factorises)
+        self._calls_back = version_of(model).calls_back
+        self._queued = not (self._calls_back or version_of(model).factorises)
         self._fastest, self._calls = np.inf, 0
 
     def __call__(self, positions: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M width"]:
-        count = len(positions)
-        if count % self._width:
+        count, rest = len(positions), len(positions) % self._width
+        if rest and self._calls_back:
+            # Python would run the copies too. Powers of two keep the compiled sizes few.
+            sizes = [1 << bit for bit in range(rest.bit_length()) if rest >> bit & 1]
+            whole, *parts = np.split(positions, count - rest + np.cumsum([0, *sizes[:-1]]))
+            blocks = [self(whole)] if len(whole) else []
+            return np.concatenate(blocks + [self._share(part[None])[0] for part in parts], dtype=float)
+        if rest:
             positions = np.concatenate([positions, np.repeat(positions[-1:], -count % self._width, axis=0)])
         batches = positions.reshape(-1, self._width, positions.shape[1])
         slow = self._calls > 2 and self._fastest * len(batches) > 2 * _THREAD_SECONDS

@@ -16,6 +16,8 @@ from .fingerprint import Fingerprint
 
 # By the `id` of each live copy that has been looked into: its original, if it has one.
 _originals: dict[int, weakref.ref[np.ndarray] | None] = {}
+# Those originals, which may outlive a copy and get another.
+_known: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
 
 
 def refresh(constants: list[np.ndarray], arguments: PyTree) -> bool:
@@ -34,6 +36,11 @@ def refresh(constants: list[np.ndarray], arguments: PyTree) -> bool:
             np.copyto(copy, now)
             behind = True
     return behind
+
+
+def refresh_known() -> None:
+    """For code that may share arrays with a model that has been compiled."""
+    refresh([], list(_known.values()))
 
 
 def outdated(constants: list[np.ndarray]) -> bool:
@@ -55,8 +62,10 @@ def _is_original(value: Any) -> bool:
 
 
 def _may_be_copy(array: Any) -> bool:
+    """The table also holds views, of arrays that were narrow already."""
     narrow = isinstance(array, np.ndarray) and array.dtype.name in ("float32", "int32", "uint32", "complex64")
-    return narrow and type(array) is not np.ndarray and weakref.getweakrefcount(array) > 0
+    listed = narrow and type(array) is not np.ndarray and weakref.getweakrefcount(array) > 0
+    return listed and not weakref.getweakrefcount(array.base)
 
 
 def _copy_of(original: np.ndarray) -> np.ndarray | None:
@@ -75,4 +84,4 @@ def _find_originals(copies: dict[int, np.ndarray]) -> None:
         if type(array) is np.ndarray and (array.shape, array.itemsize) in wanted:
             number = id(_copy_of(array))
             if number in copies:
-                _originals[number] = weakref.ref(array)
+                _originals[number], _known[id(array)] = weakref.ref(array), array

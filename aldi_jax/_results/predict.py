@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from .._algebra.arrays import is_traced
 from .._errors import SamplingError, warn
+from .._evaluation import narrowed
 from .._evaluation.call import full_precision, is_untraceable
 from .._evaluation.python import RUN_ERRORS, Caller, Halt, from_signal
 from .._evaluation.workers import describe
@@ -49,6 +50,7 @@ def predict(function: Function, positions: PyTree, executor: Executor | None) ->
 def outputs_at(function: Function, positions: PyTree, executor: Executor | None) -> list[Any]:
     """The output at each position, or None where it raised. It warns of those, and raises if all did."""
     count = _count(positions)
+    narrowed.refresh_known()
     if executor is not None:
         outputs = _plain(function, positions, range(count), executor)
     else:
