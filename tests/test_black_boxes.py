@@ -183,6 +183,20 @@ def test_a_light_wide_component_gets_its_weight(width, with_prior):
     assert_share(np.sum(np.asarray(result.draws) ** 2, axis=-1) > 36, 0.02 * stats.chi2.sf(36 / width**2, 3))
 
 
+def test_a_narrow_core_that_no_draw_from_its_wide_base_would_hit():
+    result = solve(mixture_of([0.98, 0.02], [0, 0], [1, 10]), aj.Uniform(np.full(5, -40.0), 60))
+    assert_share(np.sum(np.asarray(result.draws) ** 2, axis=-1) > 36, 0.02)
+    assert_evidence(result, -5 * np.log(100))
+
+
+def test_a_bent_log_density_from_a_start_alone():
+    target = aj.LogDensity(lambda u: float(-(u[0] ** 2) / 2 - (u[1] - u[0] ** 2) ** 2 / 0.18))
+    result = aj.infer(key(), target, np.ones(2), gradient_free=True)
+    assert result.ok and result.num_evaluations < 30_000
+    assert_law(result.draws[..., 0], stats.norm())
+    assert_law(result.draws[..., 1] - result.draws[..., 0] ** 2, stats.norm(0, 0.3))
+
+
 def test_a_heavy_tail_of_weights_is_told_from_a_few_outliers():
     rng = np.random.default_rng(0)
     assert np.mean([weights.is_heavy_tailed(rng.random(2000) ** -1.2) for _ in range(100)]) > 0.8

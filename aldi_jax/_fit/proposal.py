@@ -23,12 +23,12 @@ _BLOCK = 8192
 
 
 class Aim(NamedTuple):
-    """The density prior x min(likelihood, cap)^power, perhaps plus a flatter one of its kind."""
+    """The density prior x min(likelihood, cap)^power, perhaps plus one with another power."""
 
     power: float
     cap: float
-    flat_power: float = 1.0
-    flat_log_factor: float = -math.inf
+    other_power: float = 1.0
+    other_log_factor: float = -math.inf
 
     def log_density(
         self, positions: Float[np.ndarray, "M D"], log_likelihood: Float[np.ndarray, " M"]
@@ -36,8 +36,8 @@ class Aim(NamedTuple):
         """Up to a constant."""
         depth = np.minimum(log_likelihood - self.cap, 0)
         tempered = self.power * depth
-        if self.flat_log_factor > -math.inf:
-            tempered = np.logaddexp(tempered, self.flat_power * depth + self.flat_log_factor)
+        if self.other_log_factor > -math.inf:
+            tempered = np.logaddexp(tempered, self.other_power * depth + self.other_log_factor)
         return tempered - squares(positions) / 2
 
 

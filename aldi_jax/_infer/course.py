@@ -1,5 +1,7 @@
 """Which way `infer` goes: a local search where that can vouch for the prior, and tempering elsewhere."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -8,6 +10,7 @@ from .._fit.mixture import Mixture, squares
 from . import importance, modes, search, tempering, warmup
 from .importance import Importance
 from .run import Run
+from .sampling import Sampling
 from .search import Search
 from .tempering import Tempering
 from .warmup import Warmup
@@ -27,6 +30,8 @@ _CHALLENGE_VALUES, _FEWEST_CHALLENGES, _MOST_CHALLENGERS = 4096, 96, 16
 _ATTEMPTS, _ATTEMPTS_WITH_GRADIENTS = 6, 2
 # Without gradients, a proposal of this efficiency still beats them, and gets as many attempts again.
 _BETTER_THAN_CHAINS = 0.01
+# With no prior: chains that accept fewer jumps give way to tempering, from so many times their width.
+_GOOD_JUMPS, _WIDER = 0.5, 6
 
 
 def launch(rng: np.random.Generator, run: Run) -> Search | Tempering:
@@ -87,12 +92,39 @@ def tempered(rng: np.random.Generator, run: Run, phase: Tempering) -> Tempering 
     return warmup.begin(rng, oracle, kept, run.totals.size)
 
 
-def _temper(rng: np.random.Generator, run: Run, hints: Float[np.ndarray, "H D"] | None = None) -> Tempering:
+def reconsider(rng: np.random.Generator, run: Run, before: Any, after: Any) -> Tempering | None:
+    """Without gradients, chains crawl along a bend. A wide Gaussian around them then stands in for a prior."""
+    oracle, totals = run.oracle, run.totals
+    if not (isinstance(before, Warmup) and isinstance(after, Sampling) and oracle.gradient_free):
+        return None
+    possible = oracle.model.prior is None and oracle.model.dimension <= _ALWAYS_TEMPERED
+    bent = after.kernel.mixture.size > after.modes.size or after.kernel.jump_acceptance < _GOOD_JUMPS
+    # Only the chains can tell of modes that the search left out.
+    if not (possible and bent) or totals.tempered or totals.unsure or totals.left_out.size:
+        return None
+    modes = after.modes
+    mean = modes.weights @ modes.means
+    rows = np.sqrt(modes.weights)[:, None, None] * np.concatenate(
+        [modes.roots, (modes.means - mean)[:, None]], 1
+    )
+    root = np.linalg.qr(rows.reshape(-1, len(mean)), mode="r")
+    return _temper(
+        rng, run, np.vstack([modes.means, after.points.positions]), Mixture.of([mean], [_WIDER * root], [1.0])
+    )
+
+
+def _temper(
+    rng: np.random.Generator,
+    run: Run,
+    hints: Float[np.ndarray, "H D"] | None = None,
+    prior: Mixture | None = None,
+) -> Tempering:
+    run.totals = run.totals._replace(tempered=True)
     known = [
         np.empty((0, run.oracle.model.dimension)),
         *(each for each in (run.start, hints) if each is not None),
     ]
-    return tempering.begin(rng, run.oracle, _prior(rng, run.oracle), np.vstack(known))
+    return tempering.begin(rng, run.oracle, prior or _prior(rng, run.oracle), np.vstack(known))
 
 
 def _prior(rng: np.random.Generator, oracle: Oracle) -> Mixture:

@@ -55,6 +55,7 @@ class Machine(Run):
             after = (
                 subspace.reconsider(self, before, after) or reshaping.reconsider(self, before, after) or after
             )
+            after = course.reconsider(rng, self, before, after) or after
             begins = isinstance(after, Sampling) and not isinstance(before, Sampling)
             self.phase = halo.widened(rng, self.oracle, after) if begins else after
             if checking and self.ended and not chains.doubts(after) and evidence.is_wanted(self):

@@ -14,12 +14,14 @@ from .._fit.weights import effective_size, from_logs, log_mean
 _CLIPPED = 10
 # The likelihood is capped where this share of the wanted points lies above. Without a cap, the first searcher
 # down a narrow funnel would take all the weight, and the modes not yet entered would be lost.
-_ABOVE_CAP = 1 / 8
+_ABOVE_CAP, _LEAST_ABOVE_CAP = 1 / 8, 0.02
 # A proposal whose draws hold less of the weight than this is forgotten, with them.
 _SPENT_SHARE = 2e-3
 _MOST_PROPOSALS = 60
-# The flatter density lies two standard deviations of the log-likelihood lower, and has half the mass.
-_FLAT_REACH, _FLAT_ODDS = 8, 0.5
+# A second density in an aim has half the mass of the first.
+_OTHER_ODDS = 0.5
+# For the tails, it lies two standard deviations of the log-likelihood lower.
+_FLAT_REACH = 8
 
 
 class Pool(NamedTuple):
@@ -82,10 +84,12 @@ class Pool(NamedTuple):
     def posterior_with_tails(self) -> Aim:
         """A fit to the posterior itself is too thin wherever it is wrong, and that costs the most."""
         posterior = self.posterior
-        flat = posterior._replace(power=1 / (1 + math.sqrt(_FLAT_REACH / self.positions.shape[1])))
-        log_masses = [log_mean(self.log_weights(aim))[0] for aim in (posterior, flat)]
-        log_factor = math.log(_FLAT_ODDS) + log_masses[0] - log_masses[1]
-        return posterior._replace(flat_power=flat.power, flat_log_factor=log_factor)
+        return self._blend(posterior, 1 / (1 + math.sqrt(_FLAT_REACH / self.positions.shape[1])))
+
+    def _blend(self, aim: Aim, other_power: float) -> Aim:
+        log_masses = [log_mean(self.log_weights(each))[0] for each in (aim, aim._replace(power=other_power))]
+        log_factor = math.log(_OTHER_ODDS) + log_masses[0] - log_masses[1]
+        return aim._replace(other_power=other_power, other_log_factor=log_factor)
 
     def covers_posterior(self, wanted: int) -> bool:
         log_weights = self.log_weights(self.posterior)
@@ -106,7 +110,17 @@ class Pool(NamedTuple):
         sizes = np.array(
             [effective_size(from_logs(log_volumes - power * deficits, _CLIPPED)) for power in powers]
         )
-        return Aim(float(powers[sizes >= min(wanted, 0.9 * sizes.max())][-1]), cap)
+        aim = Aim(float(powers[sizes >= min(wanted, 0.9 * sizes.max())][-1]), cap)
+
+        def share_above(power: float) -> float:
+            weights = from_logs(log_volumes - power * deficits)
+            return weights[: place + 1].sum() / weights.sum()
+
+        if share_above(aim.power) > _LEAST_ABOVE_CAP:
+            return aim
+        # A narrow core in a wide base: at no power up to one would draws go where they can raise the cap.
+        sharper = aim.power * np.geomspace(1, 1e6, 60)
+        return self._blend(aim, next((each for each in sharper if share_above(each) > 1 / 4), sharper[-1]))
 
     def log_cost(self, proposal: Proposal, aim: Aim) -> float:
         """The log of the runs that `proposal` would take for an effective draw, up to a constant."""

@@ -26,6 +26,7 @@ class Totals(NamedTuple):
     # How many modes mattered after the search's first wave, and the highest log density.
     first_wave: Float[np.ndarray, " 2"] = np.full(2, np.inf)
     unsure: bool = False  # the second wave still found more
+    tempered: bool = False
     weighing: Weighing = Weighing()
     # How many positions that had worked were run again, and how many then failed.
     reruns: Int[np.ndarray, " 2"] = np.zeros(2, int)

@@ -8,11 +8,13 @@ from .._fit.mixture import Mixture
 from .._fit.proposal import Aim, Proposal
 from .pool import Pool
 
-# Scouts take this share of the runs, around the best and the heaviest points, at these shares of the width.
+# Scouts take this share of the runs, near the summit and the heaviest points, at these shares of the width.
 SHARE, _WIDTHS = 0.1, (0.5, 0.15, 0.04)
 # So many more, and one for each unknown, climb each local peak, at these shares of its neighbours' distance.
 _CLIMBERS, _CLIMBING_WIDTHS = 12, (0.8, 0.3)
 _FREEDOM = 4.0
+# The mean of so many of the best points for each unknown is nearer to the summit than any of them.
+_ELITE = 3
 
 
 def around(rng: np.random.Generator, fit: Mixture, centres: Float[np.ndarray, "H D"]) -> Proposal:
@@ -25,10 +27,11 @@ def plan(
 ) -> tuple[Proposal, int]:
     """The scouts for a stage of so many `runs`, and their number."""
     heaviest = np.argsort(pool.log_weights(Aim(aim.power, pool.posterior.cap)))[-2:]
-    scouts, count = (
-        around(rng, fit, pool.positions[[pool.log_likelihood.argmax(), *heaviest]]),
-        int(SHARE * runs),
-    )
+    best = np.argsort(pool.log_likelihood)[-_ELITE * pool.positions.shape[1] :]
+    # In many dimensions no draw falls near the centre, which is where a narrow core would be.
+    centres = [pool.positions[best].mean(axis=0), *fit.means[np.argsort(fit.weights)[-2:]]]
+    scouts = around(rng, fit, np.vstack([pool.positions[[best[-1], *heaviest]], centres]))
+    count = int(SHARE * runs)
     if peaks is None:
         return scouts, count
     parts = [scouts.mixture, _narrowed(peaks, _CLIMBING_WIDTHS)]

@@ -128,8 +128,8 @@ def _next_stage(rng: np.random.Generator, oracle: Oracle, state: Tempering) -> T
     aim = pool.posterior_with_tails() if covered else pool.coldest(state.wanted)
     local = peaks.find(rng, pool, state.main.mixture, aim)
     climbing = local.remote or pool.log_likelihood.max() > summit + 1 + math.sqrt(dimension) / 2
-    # A screen needs one stage at the posterior, to learn the tails that the last proposal will reach.
-    settled = (state.waits or not state.main.screen) and not climbing and state.stage + 1 >= _FEWEST_STAGES
+    # After one stage at the posterior, a screen knows its tails, and scouts have been to its centre.
+    settled = state.waits and not climbing and state.stage + 1 >= _FEWEST_STAGES
     ready = covered and bool(settled or state.waits >= _MOST_WAITS)
     wasteful = state.stage and pool.efficiency(len(pool.proposals) - 1, state.aim) < _POOR_EFFICIENCY
     pool, last = pool.pruned(pool.weights(aim)), state.main
