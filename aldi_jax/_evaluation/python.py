@@ -150,8 +150,11 @@ class _Task:
             # One that cannot be unpickled would break a whole process pool.
             if at_home or _can_travel(error):
                 raise
-            raise RemoteError(f"{type(error).__name__}: {error}") from error
-        return _Run(output, original, threading.get_ident()) if at_home else _Run(output)
+            stand_in = RemoteError(f"{type(error).__name__}: {error}")
+        else:
+            return _Run(output, original, threading.get_ident()) if at_home else _Run(output)
+        # With no cause or context, which Dask would pickle too.
+        raise stand_in
 
 
 def _copied(output: PyTree) -> PyTree:
