@@ -19,7 +19,8 @@ from .moves import Site
 from .strays import Record
 
 QUARTER_TURN = math.pi / 2
-_ACCEPTANCE = 0.88
+# A rejection reverses the momentum, so the target rises with the share that is kept, by up to the second.
+_ACCEPTANCE, _ACCEPTANCE_RISE = 0.86, 0.13
 # With no warm-up it tunes over this many steps, all of them with the Metropolis test.
 _UNANNOUNCED_STEPS = 100
 # Shares of the warm-up: strays may be replaced from the first, and settling ends at the second. After the
@@ -117,12 +118,12 @@ def _watch(tuner: Tuner, site: Site) -> Tuner:
 
 
 def _adapt(context: Context, memory: Memory, variance: Float[Array, ""], steps: Int[Array, ""]) -> Settings:
-    (angles, *_, cautious_share), known = memory.settings, ~jnp.isnan(memory.probability)
+    (angles, _, kept, cautious_share), known = memory.settings, ~jnp.isnan(memory.probability)
     probability, count = jnp.where(known, memory.probability, 0), known.sum(dtype=angles.dtype)
     # While they settle, a particle in a steep place shortens its own step and nobody else's.
     own = angles * jnp.where(known, jnp.exp(1.2 * (probability - 0.75)), 1)
     gain = (1 + (context.step - _share(context.num_warmup, _SETTLING)).astype(angles.dtype) / 4) ** -0.6
-    error = (probability.sum() - count * _ACCEPTANCE) / jnp.maximum(count, 1)
+    error = (probability.sum() - count * (_ACCEPTANCE + _ACCEPTANCE_RISE * kept)) / jnp.maximum(count, 1)
     common = jnp.exp(jnp.log(angles).mean() + 1.5 * gain * error)
     angles = jnp.clip(jnp.where(is_settling(context), own, common), 1e-10, QUARTER_TURN)
     # A hopeless trajectory marks a region that only shorter steps can enter or leave.
