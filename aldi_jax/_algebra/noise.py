@@ -28,7 +28,7 @@ def increments(key: PRNGKeyArray, rows: int, columns: int, noise: Noise, dtype: 
 
 
 def variates(
-    key: PRNGKeyArray, shape: tuple[int, int], uniform_rows: int, dtype: Any
+    key: PRNGKeyArray, shape: tuple[int, ...], uniform_rows: int, dtype: Any
 ) -> tuple[Float[Array, "N D"], Float[Array, "rows N"]]:
     """Standard normal numbers, and rows of uniform ones, with the resolution of float32 in any dtype.
 
@@ -51,7 +51,7 @@ def normal_quantile(uniform: Float[Array, " M"]) -> Float[Array, " M"]:
 def _coefficients() -> list[float]:
     """Of the quantile over 2u - 1, which is smooth in the `depth` of `normal_quantile`. Highest first."""
 
-    def ratio(depth: Float[np.ndarray, " M"]) -> Float[np.ndarray, " M"]:
+    def ratio(depth: Any) -> Any:
         centred = np.sqrt(-np.expm1(-4 * (depth + 1) ** 2))
         return 2**0.5 * scipy.special.erfinv(centred) / centred
 

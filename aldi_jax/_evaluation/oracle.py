@@ -32,10 +32,10 @@ class BudgetSpent(Exception):
 class Points(NamedTuple):
     """Evaluated positions. At zero density or a failed run, Φ is infinite and the response zero."""
 
-    positions: Float[np.ndarray, "*batch D"]
-    potential: Float[np.ndarray, " *batch"]
+    positions: Float[Any, "*batch D"]
+    potential: Float[Any, " *batch"]
     # ∇Φ. Without gradients, the whitened residuals, or nothing (M = 0) unless `model.least_squares`.
-    response: Float[np.ndarray, "*batch M"]
+    response: Float[Any, "*batch M"]
 
     def take(self, rows: Any) -> "Points":
         return Points(*(leaf[rows] for leaf in self))

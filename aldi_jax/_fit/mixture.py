@@ -16,11 +16,11 @@ GAUSSIAN = 1e6
 class Mixture(NamedTuple):
     """In component k, a position is `means[k] + z @ roots[k]` for white z."""
 
-    means: Float[np.ndarray, "G D"]
-    roots: Float[np.ndarray, "G D D"]
-    inverse_roots: Float[np.ndarray, "G D D"]
-    log_volumes: Float[np.ndarray, " G"]
-    weights: Float[np.ndarray, " G"]
+    means: Float[Any, "G D"]
+    roots: Float[Any, "G D D"]
+    inverse_roots: Float[Any, "G D D"]
+    log_volumes: Float[Any, " G"]
+    weights: Float[Any, " G"]
 
     @classmethod
     def of(cls, means: Any, roots: Any, weights: Any) -> "Mixture":

@@ -43,9 +43,9 @@ class Stretch(NamedTuple):
 class _Trouble(NamedTuple):
     """For each particle, its failed runs, and the best position that lacked a gradient."""
 
-    failures: Int[Array, " N"]
-    potential: Float[Array, " N"]
-    position: Float[Array, "N D"]
+    failures: Int[Any, " N"]
+    potential: Float[Any, " N"]
+    position: Float[Any, "N D"]
 
 
 def is_possible(oracle: Oracle) -> bool:
@@ -108,7 +108,7 @@ def advance(
 
 def _evaluate(model: Model, positions: Float[Array, "N D"]) -> Points:
     (potential, _), gradient = jax.vmap(functools.partial(call.with_gradient, model))(positions)
-    return Points(positions, potential, gradient)  # pyright: ignore[reportArgumentType]
+    return Points(positions, potential, gradient)
 
 
 def _transitions(

@@ -34,7 +34,7 @@ class EnsembleHMC(TrajectorySampler):
     (True, (150, 32, 2))
     """
 
-    step_size: ClassVar[None] = None
+    step_size: ClassVar[None] = None  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def _check(self, size: int, dimension: int) -> None:
         if size < 4:
@@ -81,8 +81,7 @@ class EnsembleHMC(TrajectorySampler):
             probability=jnp.where(silent, jnp.nan, probability),
             record=memory.record.add(site, accepted, cautious, flight.diverged),
         )
-        ends = (Particles(*points, None) for points in (site.points, flight.fatal))
-        return Journey(*ends, accepted, count, angle, memory)
+        return Journey(_particles(site.points), _particles(flight.fatal), accepted, count, angle, memory)
 
     def _doubts(self, memory: Memory) -> Doubts:
         return memory.record.doubts(memory.white)
@@ -90,7 +89,11 @@ class EnsembleHMC(TrajectorySampler):
 
 def _points(particles: Particles) -> Points:
     assert particles.gradient is not None
-    return Points(particles.positions, particles.misfit, particles.gradient)  # pyright: ignore
+    return Points(particles.positions, particles.misfit, particles.gradient)
+
+
+def _particles(points: Points) -> Particles:
+    return Particles(points.positions, points.potential, points.response, None)
 
 
 def _rotations(wanted: Float[Array, ""], step: Int[Array, ""]) -> Int[Array, ""]:

@@ -48,8 +48,10 @@ class Record(NamedTuple):
     @classmethod
     def empty(cls, site: Site) -> "Record":
         counts = jnp.zeros(len(site.white), jnp.int32)
-        moments = (Moments(*[jnp.zeros_like(like)] * 2) for like in (site.white, site.points.potential))
-        return cls(jnp.int32(0), *moments, counts, counts, counts, counts)
+        white, potential = (
+            Moments(*[jnp.zeros_like(like)] * 2) for like in (site.white, site.points.potential)
+        )
+        return cls(jnp.int32(0), white, potential, counts, counts, counts, counts)
 
     def add(
         self,
@@ -109,12 +111,14 @@ def _parted(
     xp, size = namespace(means), means.shape[-2]
     offsets = means - means.mean(axis=-2, keepdims=True)
     lengths = (offsets**2).sum(axis=-1, keepdims=True)
-    along = (lengths == lengths.max(axis=-2, keepdims=True)).astype(means.dtype)
+    direction = xp.where(lengths == lengths.max(axis=-2, keepdims=True), offsets, 0).sum(
+        axis=-2, keepdims=True
+    )
     for _ in range(_POWER_ROUNDS):
+        along = (offsets * direction).sum(axis=-1, keepdims=True)
         direction = (along * offsets).sum(axis=-2, keepdims=True)
         direction /= xp.sqrt((direction**2).sum(axis=-1, keepdims=True)) + xp.finfo(means.dtype).tiny
-        along = (offsets * direction).sum(axis=-1, keepdims=True)
-    moved = ((latest - means) * direction).sum(axis=-1, keepdims=True)
+    along, moved = ((rows * direction).sum(axis=-1, keepdims=True) for rows in (offsets, latest - means))
     between, within, total = (x.mean(axis=-2, keepdims=True) for x in (along**2, moved**2, lengths))
     # The widest of many directions is wide by chance, and few particles or steps understate how each moves.
     chance = 2 * total / size + (between + within) * (_UNSEEN_VARIANCE / steps + 2 / size)

@@ -95,7 +95,7 @@ def prepare(context: Context, points: Points, uniform: Float[Array, " N"]) -> tu
         tuner = _watch(memory.tuner, site)
         memory = memory._replace(tuner=tuner, settings=_adapt(context, memory, tuner.variance, steps))
         due = context.step == tuner.next_refit
-        points, memory = when(due, lambda state: _refit(context, *state, uniform, steps), (points, memory))
+        points, memory = when(due, lambda state: _refit(context, state, uniform, steps), (points, memory))
         ended = context.step == context.num_warmup
         record = jax.tree.map(lambda leaf: jnp.where(due | ended, 0, leaf), memory.record)
         return points, memory._replace(record=record)
@@ -140,8 +140,9 @@ def _adapt(context: Context, memory: Memory, variance: Float[Array, ""], steps: 
 
 
 def _refit(
-    context: Context, points: Points, memory: Memory, uniform: Float[Array, " N"], steps: Int[Array, ""]
+    context: Context, state: tuple[Points, Memory], uniform: Float[Array, " N"], steps: Int[Array, ""]
 ) -> tuple[Points, Memory]:
+    points, memory = state
     tuner, step, last = memory.tuner, context.step, _share(steps, _FITTING)
     fall, patient = tuner.first_potential - points.potential, step < _share(steps, _PATIENT)
     replacing = (step > _share(steps, _REPLACING)) & (context.num_warmup > 0)
