@@ -141,7 +141,9 @@ def test_compiled_transitions_are_exact_counted_and_resumable(monkeypatch, tmp_p
 
 
 def test_a_short_run_stops_near_the_ess_that_was_asked_for():
-    columns = aj.infer(key(), SKEWED, np.zeros(3), min_ess=400).check().summary().columns
+    # Its gradient is bounded, so no divergence hints at a region out of reach and calls for a longer run.
+    target = aj.LogDensity(lambda u: -jnp.sum(jnp.logaddexp(u, -u)))
+    columns = aj.infer(key(), target, np.zeros(3), min_ess=400).check().summary().columns
     assert 400 <= min(columns["ess_bulk"].min(), columns["ess_tail"].min()) < 1200
 
 
