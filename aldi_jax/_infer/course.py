@@ -93,7 +93,7 @@ def tempered(rng: np.random.Generator, run: Run, phase: Tempering) -> Tempering 
 
 
 def reconsider(rng: np.random.Generator, run: Run, before: Any, after: Any) -> Tempering | None:
-    """Without gradients, chains crawl along a bend. A wide Gaussian around them then stands in for a prior."""
+    """Without gradients, chains crawl along a bend. A wide Gaussian around them then serves as a prior."""
     oracle, totals = run.oracle, run.totals
     if not (isinstance(before, Warmup) and isinstance(after, Sampling) and oracle.gradient_free):
         return None

@@ -15,6 +15,8 @@ _CLIPPED = 10
 # The likelihood is capped where this share of the wanted points lies above. Without a cap, the first searcher
 # down a narrow funnel would take all the weight, and the modes not yet entered would be lost.
 _ABOVE_CAP, _LEAST_ABOVE_CAP = 1 / 8, 0.02
+# Scouts can fill one funnel in a few stages. So the log of the volume above the cap falls by at most this.
+_MOST_SHRINKING = 1.0
 # A proposal whose draws hold less of the weight than this is forgotten, with them.
 _SPENT_SHARE = 2e-3
 _MOST_PROPOSALS = 60
@@ -96,12 +98,15 @@ class Pool(NamedTuple):
         clipped, whole = (effective_size(from_logs(log_weights, count)) for count in (_CLIPPED, 1))
         return bool(clipped >= wanted and whole >= wanted / 3)
 
-    def coldest(self, wanted: int) -> Aim:
+    def coldest(self, wanted: int, last_cap: float) -> Aim:
         """The nearest to the posterior at which the points are still worth `wanted` independent ones."""
         order = np.argsort(-self.log_likelihood)[: np.isfinite(self.log_likelihood).sum()]
         log_volumes = (-squares(self.positions) / 2 - self.log_density())[order]
-        above = np.exp(2 * np.logaddexp.accumulate(log_volumes) - np.logaddexp.accumulate(2 * log_volumes))
+        log_within = np.logaddexp.accumulate(log_volumes)
+        above = np.exp(2 * log_within - np.logaddexp.accumulate(2 * log_volumes))
         place = int(np.argmax(above >= min(_ABOVE_CAP * wanted, above.max())))
+        if before := int(np.sum(self.log_likelihood >= last_cap)):
+            place = max(place, int(np.argmax(log_within >= log_within[before - 1] - _MOST_SHRINKING)))
         cap = float(self.log_likelihood[order[place]])
         deficits = np.maximum(cap - self.log_likelihood[order], 0)
         # The powers to try follow the data, whose scale may be anything.

@@ -39,7 +39,7 @@ class Tempering(NamedTuple):
     drawn: Float[np.ndarray, "M D"]
     num_scouts: int  # they come first
     log_likelihood: Float[np.ndarray, " L"]  # of those that have run
-    aim: Aim = Aim(0.0, 0.0)
+    aim: Aim = Aim(0.0, math.inf)
     candidates: int = proposing.FIRST_CANDIDATES
     num_modes: int = 1
     stage: int = 0
@@ -125,7 +125,7 @@ def _next_stage(rng: np.random.Generator, oracle: Oracle, state: Tempering) -> T
         return _drawn(rng, oracle, state._replace(pool=pool), len(pool.positions), state.num_scouts)
 
     covered = pool.covers_posterior(state.wanted)
-    aim = pool.posterior_with_tails() if covered else pool.coldest(state.wanted)
+    aim = pool.posterior_with_tails() if covered else pool.coldest(state.wanted, state.aim.cap)
     local = peaks.find(rng, pool, state.main.mixture, aim)
     climbing = local.remote or pool.log_likelihood.max() > summit + 1 + math.sqrt(dimension) / 2
     # After one stage at the posterior, a screen knows its tails, and scouts have been to its centre.
