@@ -116,14 +116,14 @@ def measure(problems: ModuleType, name: str, method: str, seed: int) -> dict[str
     problem, inside = problems.PROBLEMS[name], []
 
     def log_likelihood(position: np.ndarray) -> float:
-        began = time.perf_counter()
+        began = time.process_time()
         value = problem.log_likelihood(position)
-        inside.append(time.perf_counter() - began)
+        inside.append(time.process_time() - began)
         return value
 
-    began = time.perf_counter()
+    began = time.process_time()
     answer = METHODS[method](problem, log_likelihood, seed)
-    own, reference = time.perf_counter() - began - sum(inside), problem.reference
+    own, reference = time.process_time() - began - sum(inside), problem.reference
     limits = [reference["tolerances"][what] for what in ("mean", "width", "mode_mass")]
     miss = abs(answer.log_evidence - reference["log_evidence"])
     right = all(np.less(problems.errors(problem, answer.draws), limits)) and miss < max(
@@ -142,7 +142,7 @@ def main(*only: str) -> None:
     problems = load()
     if problems is None:
         sys.exit("Set BLACKBOX to the folder of the black-box problems.")
-    header("problem", "method", "right", "model runs", "rounds", "own work (s)", "error of log Z")
+    header("problem", "method", "right", "model runs", "rounds", "own work (CPU s)", "error of log Z")
     methods, ratios = [method for method in METHODS if method in only] or ["infer"], []
     for name in [name for name in problems.PROBLEMS if name in only] or problems.PROBLEMS:
         runs = {"nautilus": (stored := problems.PROBLEMS[name].reference["nautilus"])["evaluations"]}

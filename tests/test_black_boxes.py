@@ -7,7 +7,10 @@ from scipy import special, stats
 
 import aldi_jax as aj
 from aldi_jax._fit import weights
+from aldi_jax._fit.mixture import Mixture
+from aldi_jax._fit.proposal import Proposal
 from aldi_jax._infer import importance
+from aldi_jax._infer.pool import Pool
 
 from .black_boxes import assert_evidence, log_normal, solve
 from .problems import DATA, MATRIX, NOISE, key, linear, linear_problem
@@ -195,6 +198,16 @@ def test_a_bent_log_density_from_a_start_alone():
     assert result.ok and result.num_evaluations < 30_000
     assert_law(result.draws[..., 0], stats.norm())
     assert_law(result.draws[..., 1] - result.draws[..., 0] ** 2, stats.norm(0, 0.3))
+
+
+def test_scouts_in_one_funnel_do_not_raise_the_cap_above_its_twin():
+    rng, pool = np.random.default_rng(0), Pool.empty(2)
+    for mean, width in ((0.0, 1.0), (1.0, 0.003)):
+        proposal = Proposal(Mixture.of([[mean, mean]], [width * np.eye(2)], [1.0]), 4.0)
+        positions = proposal.draw(rng, 500)[1].positions
+        pool = pool.added(proposal, positions, -np.log(np.sum((np.abs(positions) - 1) ** 2, axis=1)))
+    # The volume above a cap is in proportion to exp(-cap).
+    assert pool.coldest(300, np.inf).cap > 8 and 1 < pool.coldest(300, 1.0).cap < 3
 
 
 def test_a_heavy_tail_of_weights_is_told_from_a_few_outliers():

@@ -91,11 +91,12 @@ def test_an_outage_stops_it_and_a_resume_carries_on(expected, tmp_path):
 def test_dask(tmp_path):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
+    options |= {"processes": False, "protocol": "tcp://"}
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     # A task takes Dask milliseconds, so this run is a short one.
     target, settings = (
         aj.LogDensity(lambda u: -(u**2)),
-        {"gradient_free": True, "batch_size": 16, "min_ess": 50},
+        {"gradient_free": True, "batch_size": 32, "min_ess": 50},
     )
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,

@@ -66,8 +66,8 @@ class LowRank(NamedTuple):
         return self.scales.shape[1]
 
     def take(self, component: int) -> "LowRank":
-        own = (leaf[component : component + 1] for leaf in self[:5])
-        return LowRank(*own, np.ones(1), self.root, self.inverse_root).trimmed()
+        own = [leaf[component : component + 1] for leaf in self[:5]]
+        return LowRank._make([*own, np.ones(1), self.root, self.inverse_root]).trimmed()
 
     def trimmed(self) -> "LowRank":
         """Without the spare rows. In NumPy only."""
@@ -144,7 +144,8 @@ def joined(fits: list[LowRank], weights: Float[np.ndarray, " G"]) -> LowRank:
     """Single components on one base, as a mixture."""
     rank = max(fit.rank for fit in fits)
     parts = (_padded(fit, rank)[:5] for fit in fits)
-    return LowRank(*map(np.concatenate, zip(*parts, strict=True)), weights / weights.sum(), *fits[0][6:])
+    joined = map(np.concatenate, zip(*parts, strict=True))
+    return LowRank._make([*joined, weights / weights.sum(), *fits[0][6:]])
 
 
 def _padded(fit: LowRank, rank: int) -> LowRank:

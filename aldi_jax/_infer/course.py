@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from .._evaluation.oracle import Oracle, Points
 from .._fit.mixture import Mixture, squares
-from . import importance, modes, search, tempering, warmup
+from . import halo, importance, modes, search, tempering, warmup
 from .importance import Importance
 from .run import Run
 from .sampling import Sampling
@@ -102,15 +102,18 @@ def reconsider(rng: np.random.Generator, run: Run, before: Any, after: Any) -> T
     # Only the chains can tell of modes that the search left out.
     if not (possible and bent) or totals.tempered or totals.unsure or totals.left_out.size:
         return None
-    modes = after.modes
-    mean = modes.weights @ modes.means
-    rows = np.sqrt(modes.weights)[:, None, None] * np.concatenate(
-        [modes.roots, (modes.means - mean)[:, None]], 1
-    )
-    root = np.linalg.qr(rows.reshape(-1, len(mean)), mode="r")
-    return _temper(
-        rng, run, np.vstack([modes.means, after.points.positions]), Mixture.of([mean], [_WIDER * root], [1.0])
-    )
+    fit = halo.widened(rng, oracle, after).kernel.mixture
+    assert isinstance(fit, Mixture)
+    hints = np.vstack([after.modes.means, after.points.positions])
+    return _temper(rng, run, hints, _around(fit))
+
+
+def _around(fit: Mixture) -> Mixture:
+    """One Gaussian, much wider than all the components together."""
+    mean = fit.weights @ fit.means
+    rows = np.concatenate([fit.roots, (fit.means - mean)[:, None]], axis=1)
+    root = np.linalg.qr((np.sqrt(fit.weights)[:, None, None] * rows).reshape(-1, len(mean)), mode="r")
+    return Mixture.of([mean], [_WIDER * root], [1.0])
 
 
 def _temper(

@@ -42,28 +42,34 @@ class Machine(Run):
             raise
 
     def _step(self, rng: np.random.Generator, before: Any) -> None:
-        # A check draws nothing, so it takes no step number, and a finished run can be checked again.
         checking = isinstance(before, Sampling) and chains.is_due(self, before) and not self.sampled
         if self.sampled:
             evidence.weigh(rng, self, before)
             self.ended = not evidence.is_wanted(self)
         else:
-            if before is None:
-                after = subspace.launch(rng, self) or course.launch(rng, self)
-            else:
-                after = chains.check(self, before) if checking else STEPS[type(before)](rng, self, before)
-            after = (
-                subspace.reconsider(self, before, after) or reshaping.reconsider(self, before, after) or after
-            )
-            after = course.reconsider(rng, self, before, after) or after
-            begins = isinstance(after, Sampling) and not isinstance(before, Sampling)
-            self.phase = halo.widened(rng, self.oracle, after) if begins else after
-            if checking and self.ended and not chains.doubts(after) and evidence.is_wanted(self):
+            self.phase = self._next_phase(rng, before, checking)
+            if checking and self.ended and not chains.doubts(self.phase) and evidence.is_wanted(self):
                 self.sampled, self.ended = True, False
-            checking |= self.ended and after is before
+            checking |= self.ended and self.phase is before
         if self.ended and isinstance(self.phase, Sampling | Importance):
             evidence.rerun(self, self.phase.points)
+        # A check draws nothing, so it takes no step number, and a finished run can be checked again.
         self.totals = self.totals._replace(steps=self.totals.steps + (not checking))
+
+    def _next_phase(self, rng: np.random.Generator, before: Any, checking: bool) -> Any:
+        if before is None:
+            after = subspace.launch(rng, self) or course.launch(rng, self)
+        else:
+            after = chains.check(self, before) if checking else STEPS[type(before)](rng, self, before)
+        after = (
+            subspace.reconsider(self, before, after)
+            or reshaping.reconsider(self, before, after)
+            or course.reconsider(rng, self, before, after)
+            or after
+        )
+        if isinstance(after, Sampling) and not isinstance(before, Sampling):
+            return halo.widened(rng, self.oracle, after)
+        return after
 
 
 class Mark:
