@@ -227,7 +227,7 @@ HIERARCHIES = {
     "volatility": random_walk,
     "horseshoe": horseshoe,
 }
-QUICK = ["funnel", "schools", "five-funnels", "uneven-groups", "item-response", "rough-process"]
+QUICK = ["funnel", "schools", "five-funnels", "uneven-groups", "smooth-process"]
 MIN_ESS, BUDGET = 400, 1_000_000
 
 

@@ -22,13 +22,17 @@ from .mixture import Mixture, squares
 from .warp import Warp
 
 # Every training has these sizes, so that one compilation serves a whole run.
-_ROWS, _BATCH, _STEPS, _FEW_HUBS = 4096, 96, 120, 8
+_ROWS, _BATCH, _STEPS = 4096, 96, 120
+# For the same reason, idle hubs make their number up to this, or else up to D.
+_FEW_HUBS = 8
 # Adam's rate in each round, which ends with a new linear fit. It falls to zero within a round.
 _RATES = (0.04, 0.03, 0.01)
 # Each pass of a linear fit leans a little on the one before, so it gains a few orders of magnitude.
 _PASSES = 3
 # Any force beyond this ends a trajectory alike.
 _WALL = 100.0
+# A misfit that slows no trajectory.
+CLOSE = 0.1
 
 Layers = tuple[Hierarchy, Warp]
 

@@ -21,6 +21,9 @@ from .._fit.training import linear_fit
 _SIGNIFICANT = 5.0
 # The most hubs looked for behind one coordinate, such as an amplitude, a length and a correlation.
 _MOST_PARENTS = 3
+# One sd of a hub changes the log scales of the others by a vector of this length. A linear fit then needs
+# several trajectories to cross the funnel, and may never see its neck.
+FUNNEL = 1.0
 # A linear fit copes with a coordinate of less reach than this.
 _LEAST_REACH = 0.3
 # Of a central difference, in sds. The long one sees the curvature of a kink, as in a lasso's prior.

@@ -1,19 +1,18 @@
 """The warm-up of a learned map: the ensemble moves and the map is learned anew, in turn."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from .._evaluation.oracle import Points
 from .._fit import training
-from .._fit.base import Fit, labels_of
-from .._fit.hierarchy import Hierarchy
+from .._fit.base import labels_of
 from .._fit.learned import Learned
 from .._fit.mixture import Mixture
-from . import hubs, necks, sampling, stopping, survey, warmup
+from . import choosing, hubs, merging, necks, sampling, stopping, warmup
+from .choosing import Findings
 from .kernel import LONGEST, QUARTER_TURN, Kernel, transition, tune
 from .run import Run
 from .sampling import Sampling
@@ -25,20 +24,10 @@ _FEWEST_ROWS, _ROWS_AN_UNKNOWN, _GROWTH = 400, 6, 1.5
 _FEWEST_WINDOWS, _MOST_WINDOWS, _MOST_REFITS = 3, 5, 20
 # Between the halves of the pool, in sds of a hub or of the potential.
 _DRIFT = 0.5
-# A map looks this much better on the particles that it was learned from than on new ones.
-_FLATTERY = 1.3
 # Once the last map does nearly as well on new particles as one learned from them, more will not help.
 _NO_GAIN = 1.06
 # The correlation that a trajectory may leave in the slowest coordinate.
 _REMEMBERED = 0.15
-# A misfit that slows no trajectory.
-_CLOSE = 0.1
-# After a look for hubs in vain, the next waits for this many times the reach.
-_NEW_EVIDENCE = 1.5
-# Beyond this misfit an atlas is tried. It is renewed if it covers less than this share of the particles.
-_POOR, _COVERED, _MOST_TABLES = 0.45, 0.995, 4
-# Trajectories cross a lower barrier than this, in log density. It is looked for at so many places.
-_BARRIER, _WAYPOINTS = 1.0, 32
 # While the map is poor, learning gains more than long trajectories do. The limit doubles with each window.
 _FIRST_STEPS = 16
 # Further windows for a neck that is out of reach, before it gives up and says so.
@@ -55,22 +44,19 @@ class Learning(NamedTuple):
     modes: Mixture  # in the mapped space, once there is a map
     log_mass: Float[np.ndarray, " G"]
     attempt: int
-    strengths: Float[np.ndarray, " D"]  # of the hubs found so far, as `hubs.strengths` gives them
+    findings: Findings
     length: int  # of this window
     taken: int = 0
     window: int = 0
     refits: int = 0
     finished: bool = False
-    alarms: int = 0  # how often a neck was out of reach when it would have finished
-    unreached: bool = False  # as of the last look
-    tables: int = 0  # measured so far
-    refuted: float = 0.0  # no reach up to this is a hub's
 
 
 def begin(phase: Warmup | Sampling, collected: bool) -> Learning:
     """If a window is `collected` in the log already, the first step learns from it."""
     points, kernel, modes, log_mass, attempt, *_ = phase
-    begun = Learning(points, kernel, modes, log_mass, attempt, np.zeros(points.positions.shape[1]), 0)
+    findings = Findings(np.zeros(points.positions.shape[1]))
+    begun = Learning(points, kernel, modes, log_mass, attempt, findings, length=0)
     return begun if collected else begun._replace(length=_window_length(begun))
 
 
@@ -87,7 +73,7 @@ def step(rng: np.random.Generator, run: Run, phase: Learning) -> Learning | Samp
     size, steps = len(phase.points.potential), phase.kernel.length / phase.kernel.angle + 1
     draws = min(stopping.THOROUGH_ESS, _SHARE_FOR_NECKS * run.oracle.evaluations / steps)
     next_check = max(begun.next_check, math.ceil(draws / size))
-    return begun._replace(next_check=next_check, unreached=phase.unreached)
+    return begun._replace(next_check=next_check, unreached=phase.findings.unreached)
 
 
 def distinct(log: list[np.ndarray]) -> Points:
@@ -127,23 +113,29 @@ def _relearn(rng: np.random.Generator, run: Run, phase: Learning) -> Learning:
     """Ends a window."""
     pool, old = distinct(run.log), phase.kernel.mixture
     labels = labels_of(old, pool.positions, rng.random(len(pool.potential)))
-    main = int(np.bincount(labels).argmax())
-    own = pool.take(labels == main)
-    fit, phase = _choose(rng, run, phase, own, hubs.influence(pool, labels))
-    fit, phase = _tabulated(rng, run, phase, fit, own)
-    before, after = training.misfit(old, own, labels[labels == main]), training.misfit(fit, own)
     history, first = _points(np.stack(run.log)), not isinstance(old, Learned)
-    moving = first or _drift(history, fit.is_hub) > _DRIFT
+    influence = hubs.influence(pool, labels)
+    is_hub = old.is_hub if isinstance(old, Learned) else hubs.reach(influence) > hubs.FUNNEL
+    main, moving = merging.main_parts(pool, labels, is_hub), first or _drift(history, is_hub) > _DRIFT
+    rows = np.isin(labels, main)
+    own = pool.take(rows)
+    alone, findings = choosing.choose(rng, run.oracle, old, phase.findings, own, influence)
+    # Before the particles have spread along the hubs, nothing says where a table should lie.
+    if not first and (not moving or phase.refits >= _MOST_WINDOWS):
+        alone, findings = choosing.tabulated(rng, run.oracle, alone, findings, own)
+    if not np.isfinite(alone.flatten(pool.positions, pool.response)[:2]).all():
+        # Some particle is so far along a hub that its scales overflow.
+        alone = training.untrained(*hubs.none(own), own)
+    before, after = training.misfit(old, own, labels[rows]), training.misfit(alone, own)
 
     if not first:
         phase = phase._replace(kernel=_lengthened(phase, history.positions[-phase.length - 1 :]))
-    alone = fit
-    fit, kept = _with_other_modes(rng, run, fit, old, main, pool, labels)
-    phase = _adopt(rng, run, phase._replace(log_mass=phase.log_mass[kept]), fit, history)
+    fit, kept = merging.with_other_modes(rng, run.oracle, alone, old, main, pool, labels)
+    phase = _adopt(rng, run, phase._replace(log_mass=phase.log_mass[kept], findings=findings), fit, history)
     if first or after < before / 2:
         phase = phase._replace(kernel=Kernel(phase.kernel.mixture, freedom=phase.kernel.freedom))
     window, refits = phase.window + (not moving), phase.refits + 1
-    learned = max(before, after) < _CLOSE or (window >= _FEWEST_WINDOWS and before < _NO_GAIN * after)
+    learned = max(before, after) < training.CLOSE or (window >= _FEWEST_WINDOWS and before < _NO_GAIN * after)
     settled = learned and not moving and phase.modes.size == old.size
     finished = settled or window >= _MOST_WINDOWS or refits >= _MOST_REFITS
     phase = phase._replace(taken=0, window=window, refits=refits, finished=finished)
@@ -155,100 +147,11 @@ def _relearn(rng: np.random.Generator, run: Run, phase: Learning) -> Learning:
 
 def _cleared(phase: Learning, unreached: bool) -> Learning:
     """With a neck out of reach it learns on: first with an atlas, and then with shorter steps too."""
-    if not unreached or phase.alarms >= _MOST_ALARMS:
-        return phase._replace(unreached=unreached)
-    attempt = max(phase.attempt, min(phase.alarms, 1))
-    return phase._replace(unreached=True, alarms=phase.alarms + 1, attempt=attempt, finished=False)
-
-
-def _choose(
-    rng: np.random.Generator, run: Run, phase: Learning, pool: Points, influence: Float[np.ndarray, "D 2 D"]
-) -> tuple[Learned, Learning]:
-    """The better of the last map, trained further, and one from a new look for hubs."""
-    old, reach, misfit = phase.kernel.mixture, hubs.reach(influence), partial(training.misfit, points=pool)
-    plain = training.untrained(*hubs.none(pool), pool)
-    strengths = hubs.strengths(influence)
-    strengths = np.where(strengths != 0, strengths, phase.strengths)
-    worth_a_look = (isinstance(old, Learned) and old.is_hub.any()) or reach.max() > phase.refuted
-    # An atlas that was taken for the sake of a neck must not be lost for a slight gain in the bulk.
-    worth_a_look &= not (phase.alarms and isinstance(old, Learned) and old.atlas is not None)
-    found = hubs.find(run.oracle, pool, strengths) if worth_a_look else None
-    fit = training.train(rng, old if isinstance(old, Learned) else plain, pool)
-    if found is not None:
-        new = training.train(rng, training.untrained(found.basis, found.hierarchy, pool), pool)
-        if misfit(new) < misfit(fit):
-            return new, phase._replace(strengths=strengths * new.is_hub)
-    return fit, phase._replace(refuted=_NEW_EVIDENCE * reach.max()) if worth_a_look else phase
-
-
-def _tabulated(
-    rng: np.random.Generator, run: Run, phase: Learning, fit: Learned, pool: Points
-) -> tuple[Learned, Learning]:
-    """A map with a new atlas, where `fit` is poor without one or has outgrown its own, and that is better."""
-    if not fit.is_hub.any() or not phase.refits or phase.tables >= _MOST_TABLES + phase.alarms:
-        return fit, phase
-    misfit, values = training.misfit(fit, pool), fit.basis.flatten(pool.positions, pool.response)[0]
-    adequate = fit.atlas.covers(values) >= _COVERED if fit.atlas else misfit < _POOR
-    if adequate and not phase.unreached:
-        return fit, phase
-    found = survey.tabulate(run.oracle, pool, fit.is_hub)
-    if found is not None:
-        new = training.untrained(found[0], Hierarchy.flat(values.shape[1]), pool, found[1])
-        new = training.train(rng, new, pool)
-        # A hierarchy follows a neck to any depth, so it gives way only to a clear gain.
-        if training.misfit(new, pool) < misfit * (
-            _FLATTERY if fit.atlas or phase.unreached else 1 / _FLATTERY
-        ):
-            return new, phase._replace(tables=phase.tables + 1)
-    # A table in vain counts double.
-    return fit, phase._replace(tables=phase.tables + 2)
-
-
-def _with_other_modes(
-    rng: np.random.Generator,
-    run: Run,
-    fit: Learned,
-    old: Fit,
-    main: int,
-    pool: Points,
-    labels: Int[np.ndarray, " M"],
-) -> tuple[Learned, list[int]]:
-    """Adds a Gaussian for each component of `old` that `fit` does not explain, and says which remain.
-
-    A search takes the parts of one funnel for several modes, and the map makes them one again.
-    """
-    kept, parts, dimension = [main], [fit.linear], pool.positions.shape[1]
-    for label in np.flatnonzero(np.arange(old.size) != main):
-        own = pool.take(labels == label)
-        if (lacking := 2 * dimension + 10 - len(own.potential)) > 0:
-            fresh = run.oracle(old.colour(rng.standard_normal((lacking, dimension)), np.full(lacking, label)))
-            own = Points(
-                *map(np.concatenate, zip(own, fresh.take(np.isfinite(fresh.potential)), strict=True))
-            )
-        if len(own.potential) < 2:
-            continue
-        part = training.linear_fit(*fit.flatten(own.positions, own.response)[:2])
-        before = training.misfit(old, own, np.full(len(own.potential), label))
-        # With no hub to account for it, a part of another shape needs its own fit, however near it is.
-        alike = fit.is_hub.any() or training.misfit(fit, own) < _FLATTERY * before + _CLOSE
-        if not alike or _has_barrier(run, fit, part):
-            kept.append(int(label))
-            parts.append(part)
-    linear = Mixture(*map(np.concatenate, zip(*parts, strict=True)))
-    weights = np.asarray(old.weights)[kept]
-    return fit._replace(linear=linear._replace(weights=weights / weights.sum())), kept
-
-
-def _has_barrier(run: Run, fit: Learned, other: Mixture) -> bool:
-    """Whether the mapped density dips on the straight way from the centre of `fit` to that of `other`."""
-    labels = np.zeros(_WAYPOINTS, int)
-    white = np.linspace(0, 1, _WAYPOINTS)[:, None] * fit.linear.whiten(other.means, labels[:1])
-    potential = run.oracle(fit.colour(white, labels)).potential - fit.log_stretch(white, labels)
-    lowest_before, lowest_after = (
-        np.minimum.accumulate(potential),
-        np.minimum.accumulate(potential[::-1])[::-1],
-    )
-    return not (potential <= np.maximum(lowest_before, lowest_after) + _BARRIER).all()
+    alarms, findings = phase.findings.alarms, phase.findings._replace(unreached=unreached)
+    if not unreached or alarms >= _MOST_ALARMS:
+        return phase._replace(findings=findings)
+    attempt = max(phase.attempt, min(alarms, 1))
+    return phase._replace(findings=findings._replace(alarms=alarms + 1), attempt=attempt, finished=False)
 
 
 def _lengthened(phase: Learning, positions: Float[np.ndarray, "T N D"]) -> Kernel:

@@ -20,8 +20,10 @@ _DEPTHS = (0.25, 0.75, 1.5, 2.5)
 _NEGLIGIBLE = 0.01
 # The map is lost where it misses the centre by so many widths more than usual, or the width by this factor.
 _FAR_OFF, _TOO_NARROW = 3.0, 4.0
-# In white coordinates. A lower curvature would let one Newton step promise any mass.
+# In white coordinates. A lower curvature would send Newton's step anywhere.
 _LEAST_CURVATURE = 0.5
+# The shares of Newton's step that are tried.
+_LENGTHS = np.array([[0.0], [0.5], [1.0]])
 
 
 class _Slice(NamedTuple):
@@ -59,17 +61,22 @@ def _slice(
     oracle: Oracle, fit: Learned, at: Float[np.ndarray, " D"], axes: Float[np.ndarray, "L D"]
 ) -> _Slice | None:
     """By differences over a whole width, which see past a kink. None if the model fails there."""
-    labels = np.zeros(2 * len(axes), int)
-    white = fit.linear.whiten(at + np.concatenate([axes, -axes]), labels)
-    points = oracle(fit.colour(white, labels))
-    potential = np.mean(points.potential - fit.log_stretch(white, labels))
-    gradients = fit.white_gradient(points.response, white, labels) @ (axes @ fit.linear.inverse_roots[0]).T
-    if not np.isfinite(potential + gradients.sum()):
+
+    def evaluate(offsets: Float[np.ndarray, "M L"]) -> tuple[np.ndarray, np.ndarray]:
+        labels = np.zeros(len(offsets), int)
+        white = fit.linear.whiten(at + offsets @ axes, labels)
+        points = oracle(fit.colour(white, labels))
+        gradients = fit.white_gradient(points.response, white, labels)
+        return points.potential - fit.log_stretch(white, labels), gradients @ turn.T
+
+    turn, units = axes @ fit.linear.inverse_roots[0], np.eye(len(axes))
+    potential, gradients = evaluate(np.concatenate([units, -units]))
+    if not np.isfinite(potential.sum() + gradients.sum()):
         return None
     ahead, behind = np.split(gradients, 2)
     values, vectors = np.linalg.eigh((ahead - behind + (ahead - behind).T) / 4)
     values = np.maximum(values, _LEAST_CURVATURE)
-    offset = vectors @ (gradients.mean(axis=0) @ vectors / np.sqrt(values))
-    return _Slice(
-        (squares(offset) + values.mean() - np.log(values).sum()) / 2 - potential, offset, values[-1]
-    )
+    offset = gradients.mean(axis=0) @ vectors / np.sqrt(values)
+    # Only a Gaussian gains all that Newton's step promises, so the gain is measured.
+    lowest = evaluate(-_LENGTHS * (vectors @ (offset / np.sqrt(values))))[0].min()
+    return _Slice(-lowest - np.log(values).sum() / 2, vectors @ offset, values[-1])

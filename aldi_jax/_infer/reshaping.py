@@ -19,9 +19,6 @@ STEPS: dict[type, Callable[[np.random.Generator, Run, Any], Any]] = {Learning: l
 
 # A look for hubs takes 6 D gradients for each, and arithmetic that grows as D³.
 _MOST_UNKNOWNS = 400
-# One sd of a hub changes the log scales of the others by a vector of this length. A linear fit then needs
-# several trajectories to cross the funnel, and may never see its neck.
-_FUNNEL = 1.0
 # Warps are for a fit that misses most of the force, and so much in all that trajectories take many steps.
 _POOR_FIT, _LARGE_FORCE = 0.65, 3.0
 # A first guess at the warps must leave no more than this share of that force. Training gains as much again.
@@ -65,7 +62,7 @@ def _helps(run: Run, fit: Mixture, pool: Points, troubled: bool) -> bool:
     if len(own.potential) < _FEWEST_POINTS:
         return False
     found = hubs.find(run.oracle, own, hubs.strengths(influence))
-    if found and (troubled or found.has_neck or hubs.reach(influence).max() > _FUNNEL):
+    if found and (troubled or found.has_neck or hubs.reach(influence).max() > hubs.FUNNEL):
         return True
     poor = 0 if troubled else max(_POOR_FIT, _LARGE_FORCE / own.positions.shape[1] ** 0.5)
     if training.misfit(fit, pool, labels) < poor:
