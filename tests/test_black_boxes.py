@@ -9,7 +9,7 @@ import aldi_jax as aj
 from aldi_jax._fit import weights
 from aldi_jax._fit.mixture import Mixture
 from aldi_jax._fit.proposal import Proposal
-from aldi_jax._infer import importance
+from aldi_jax._infer import course, importance
 from aldi_jax._infer.pool import Pool
 
 from .black_boxes import assert_evidence, log_normal, solve
@@ -208,6 +208,22 @@ def test_scouts_in_one_funnel_do_not_raise_the_cap_above_its_twin():
         pool = pool.added(proposal, positions, -np.log(np.sum((np.abs(positions) - 1) ** 2, axis=1)))
     # The volume above a cap is in proportion to exp(-cap).
     assert pool.coldest(300, np.inf).cap > 8 and 1 < pool.coldest(300, 1.0).cap < 3
+
+
+def test_a_huge_negative_value_on_most_of_the_prior():
+    result = solve(
+        lambda x: np.where((np.abs(x - 1) < 0.4).all(axis=1), log_normal(x, 1, 0.08), -1e30), box(2, 5.0)
+    )
+    assert_evidence(result, -np.log(100))
+
+
+@pytest.mark.parametrize("side", [2, 5])
+def test_no_mode_is_lost_where_importance_sampling_gives_way_to_chains(side, monkeypatch):
+    monkeypatch.setattr(course, "_ATTEMPTS", 0)
+    each = mixture_of(np.full(side, 1 / side), np.linspace(-4, 4, side), np.full(side, 0.2))
+    result = solve(lambda x: each(x[..., None]).sum(axis=-1), box(2, 5.0), batch_size=None)
+    assert len(np.unique(np.rint(np.reshape(result.draws, (-1, 2)) / 2), axis=0)) == side**2
+    assert_evidence(result, -np.log(100))
 
 
 def test_a_heavy_tail_of_weights_is_told_from_a_few_outliers():

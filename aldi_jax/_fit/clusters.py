@@ -46,6 +46,17 @@ def count_islands(mixture: Mixture, cloud: Cloud) -> int:
     return int(connected_components(touching, directed=False)[0])
 
 
+def spread_out(mixture: Mixture, count: int) -> Mixture:
+    """At most `count` components, each the farthest from those before, so that every mode keeps one."""
+    heavy = mixture.take(mixture.weights > 1e-3 * mixture.weights.max())
+    chosen, gaps = [int(heavy.weights.argmax())], np.full(heavy.size, np.inf)
+    while len(chosen) < min(count, heavy.size):
+        gaps = np.minimum(gaps, [heavy.separation(chosen[-1], other) for other in range(heavy.size)])
+        gaps[chosen] = -1
+        chosen.append(int(gaps.argmax()))
+    return heavy.take(chosen)
+
+
 def mean_log_density(mixture: Mixture, cloud: Cloud) -> float:
     """Up to a constant."""
     return float(np.average(_expect(mixture, cloud)[2], weights=cloud.weights))

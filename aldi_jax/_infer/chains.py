@@ -44,7 +44,7 @@ def sample(rng: np.random.Generator, run: Run, phase: Sampling) -> Sampling:
 
 def check(run: Run, phase: Sampling) -> Warmup | Sampling:
     kept, size = len(run.log), len(phase.streaks)
-    verdict = stopping.judge(run.log, max(run.min_ess, phase.suspect * stopping.THOROUGH_ESS))
+    verdict = _judge(run, phase)
     run.ess, shortfall = verdict.ess, verdict.shortfall
     if shortfall <= 1 and not phase.stuck and not phase.divergent:
         run.ended = True
@@ -77,6 +77,10 @@ def check(run: Run, phase: Sampling) -> Warmup | Sampling:
     return phase
 
 
+def _judge(run: Run, phase: Sampling) -> stopping.Verdict:
+    return stopping.judge(run.log, max(run.min_ess, phase.suspect * stopping.THOROUGH_ESS))
+
+
 def is_due(run: Run, phase: Sampling) -> bool:
     """Whether the next thing to do is a check."""
     return len(run.log) >= phase.next_check
@@ -103,9 +107,9 @@ def doubts(phase: Sampling) -> list[str]:
     return found
 
 
-def shortcoming(run: Run) -> str:
+def shortcoming(run: Run, phase: Sampling) -> str:
     """What chains that were cut short still lack. Empty if they happen to be long enough."""
-    verdict = stopping.judge(run.log, run.min_ess)
+    verdict = _judge(run, phase)
     if verdict.shortfall <= 1:
         return ""
     return (

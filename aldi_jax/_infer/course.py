@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._evaluation.oracle import Oracle, Points
+from .._fit import clusters
 from .._fit.mixture import Mixture, squares
 from . import halo, importance, modes, search, tempering, warmup
 from .importance import Importance
@@ -85,10 +86,11 @@ def tempered(rng: np.random.Generator, run: Run, phase: Tempering) -> Tempering 
     if not phase.ready:
         return tempering.advance(rng, oracle, phase)
     attempts = _ATTEMPTS * (1 + (phase.efficiency > _BETTER_THAN_CHAINS))
-    if phase.attempt < (attempts if oracle.gradient_free else _ATTEMPTS_WITH_GRADIENTS):
+    hopeful = phase.attempt < (attempts if oracle.gradient_free else _ATTEMPTS_WITH_GRADIENTS)
+    # Chains could not follow so many modes.
+    if hopeful or phase.num_modes > modes.MOST_MODES:
         return importance.begin(rng, run, phase)
-    pieces = importance.pieces(phase)
-    kept = pieces.take(np.argsort(-pieces.weights)[: run.totals.size])
+    kept = clusters.spread_out(importance.pieces(phase), run.totals.size)
     return warmup.begin(rng, oracle, kept, run.totals.size)
 
 

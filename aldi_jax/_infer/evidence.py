@@ -67,7 +67,7 @@ def estimate(run: Run) -> tuple[float, float]:
     if len(log_weights) < _FEWEST_RUNS:
         return math.nan, math.nan
     log_integral, error = log_mean(log_weights)
-    if error > _COARSEST_ERROR or is_heavy_tailed(from_logs(log_weights)) or _is_too_narrow(run):
+    if is_heavy_tailed(from_logs(log_weights)) or _is_too_narrow(run):
         return math.nan, math.nan
     return log_integral + model.dimension / 2 * math.log(2 * math.pi) + model.log_constant, error
 
@@ -88,12 +88,17 @@ def rerun(run: Run, worked: Points) -> None:
             run.totals = run.totals._replace(reruns=np.array([len(failed), failed.sum()]))
 
 
-def with_lost_runs(run: Run, log_evidence: float, error: float) -> tuple[float, float]:
-    """Puts back the runs that failed by chance."""
+def stated(run: Run, log_evidence: float, error: float) -> tuple[float, float]:
+    """With the runs that failed by chance put back; or NaN, where the error is too large to trust."""
     count, failed = run.totals.reruns
-    if failed == count:
-        return (math.nan, math.nan) if _may_fail_by_chance(run) else (log_evidence, error)
-    return log_evidence - math.log1p(-failed / count), math.sqrt(error**2 + failed / count / (count - failed))
+    if failed < count:
+        log_evidence, error = (
+            log_evidence - math.log1p(-failed / count),
+            math.sqrt(error**2 + failed / count / (count - failed)),
+        )
+    elif _may_fail_by_chance(run):
+        error = math.inf
+    return (log_evidence, error) if error <= _COARSEST_ERROR else (math.nan, math.nan)
 
 
 def _may_fail_by_chance(run: Run) -> bool:

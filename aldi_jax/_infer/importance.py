@@ -120,6 +120,10 @@ def shortcoming(run: Run, phase: Importance) -> str:
     weights = from_logs(Weighted.of(run.log).log_weights)
     if is_heavy_tailed(weights):
         return f"with too heavy a tail of the importance weights (Pareto k is {pareto_k(weights):.2f})"
+    if effective_size(weights) < _LEAST_ESS:
+        return (
+            f"with an ESS of {effective_size(weights):.0f}, where it takes {_LEAST_ESS} to see a heavy tail"
+        )
     verdict = _verdict(run, phase)
     return "" if verdict.shortfall <= 1 else f"with the worst ESS at {verdict.ess:.0f} of {run.min_ess:.0f}"
 

@@ -105,7 +105,7 @@ class Pool(NamedTuple):
         log_within = np.logaddexp.accumulate(log_volumes)
         above = np.exp(2 * log_within - np.logaddexp.accumulate(2 * log_volumes))
         place = int(np.argmax(above >= min(_ABOVE_CAP * wanted, above.max())))
-        if before := int(np.sum(self.log_likelihood >= last_cap)):
+        if before := int(np.sum(self.log_likelihood > last_cap)):
             place = max(place, int(np.argmax(log_within >= log_within[before - 1] - _MOST_SHRINKING)))
         cap = float(self.log_likelihood[order[place]])
         deficits = np.maximum(cap - self.log_likelihood[order], 0)

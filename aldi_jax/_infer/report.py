@@ -59,7 +59,7 @@ def _doubts(machine: Machine) -> list[str]:
     if not machine.ended and not machine.sampled:
         reached = "before the warm-up ended"
         if isinstance(phase, Sampling) and machine.log:
-            reached = chains.shortcoming(machine)
+            reached = chains.shortcoming(machine, phase)
         elif isinstance(phase, Importance) and machine.log:
             reached = importance.shortcoming(machine, phase)
         if reached:
@@ -101,7 +101,7 @@ def result_of(machine: Machine, code: Code, detail: str) -> Result:
         notes, log_evidence = importance.notes(machine), importance.evidence(machine, phase)
     else:
         rows = [machine.keep(*last[:2])]
-    log_evidence = evidence.with_lost_runs(machine, *log_evidence)
+    log_evidence = evidence.stated(machine, *log_evidence)
     kept = np.stack(rows, out=allocate((len(rows), *rows[0].shape), rows[0].dtype))
     status = Status(
         np.array(code, np.int32), np.array(machine.totals.steps), np.array(0), np.array(0.0), detail
