@@ -144,7 +144,7 @@ def _find(oracle: Oracle, pool: Points, strengths: Float[np.ndarray, " D"], step
         whitening = (vectors / np.sqrt(np.maximum(np.abs(values), 0.05))).T
         precision, steps = whitening @ middle.precision @ whitening.T, whitening @ steps
         middle = _Curvature(precision, whitening @ middle.gradient, middle.potential)
-        probes = [_probe(curvature, centre, steps, middle, i, spread[i], strengths[i]) for i in hubs.tolist()]
+        probes = [_probe(curvature, centre, steps, middle, i, spread[i], float(strengths[i])) for i in hubs]
         probes = [probe for probe in probes if probe is not None]
         if len(probes) == len(hubs):
             level = middle._replace(precision=np.eye(len(steps))).log_mass
