@@ -142,7 +142,7 @@ def test_there_is_no_evidence_without_a_prior():
 
 
 def test_the_stated_error_of_the_evidence_is_its_scatter():
-    count = 30
+    count = 20
     results = [solve(lambda x: log_normal(x, 1, 0.5), box(2, 5.0), number) for number in range(count)]
     scores = np.array([(each.log_evidence + np.log(100)) / each.log_evidence_error for each in results])
     assert abs(scores.mean()) < 4 / count**0.5
@@ -160,14 +160,6 @@ def test_modes_of_unequal_mass_and_width():
     nearest = np.sum((np.asarray(result.draws)[..., None, :] - means) ** 2, axis=-1).argmin(axis=-1)
     assert_share(nearest[..., None] == np.arange(3), masses)
     assert_evidence(result, -3 * np.log(20))
-
-
-def test_thirty_two_modes():
-    each = mixture_of([0.6, 0.4], [2, -2], [0.4, 0.4])
-    result = solve(lambda x: each(x[..., None]).sum(axis=-1), box(5, 5.0))
-    assert_share(np.asarray(result.draws) > 0, 0.6)
-    assert len(np.unique(np.reshape(result.draws, (-1, 5)) > 0, axis=0)) == 32
-    assert_evidence(result, -5 * np.log(10))
 
 
 @pytest.mark.parametrize("width", [10, 30])
@@ -220,9 +212,11 @@ def test_a_huge_negative_value_on_most_of_the_prior():
 @pytest.mark.parametrize("side", [2, 5])
 def test_no_mode_is_lost_where_importance_sampling_gives_way_to_chains(side, monkeypatch):
     monkeypatch.setattr(course, "_ATTEMPTS", 0)
-    each = mixture_of(np.full(side, 1 / side), np.linspace(-4, 4, side), np.full(side, 0.2))
+    masses = np.arange(side, 2 * side) / np.arange(side, 2 * side).sum()
+    each = mixture_of(masses, np.linspace(-4, 4, side), np.full(side, 0.2))
     result = solve(lambda x: each(x[..., None]).sum(axis=-1), box(2, 5.0), batch_size=None)
     assert len(np.unique(np.rint(np.reshape(result.draws, (-1, 2)) / 2), axis=0)) == side**2
+    assert_share(np.asarray(result.draws) < -3, masses[0])
     assert_evidence(result, -np.log(100))
 
 

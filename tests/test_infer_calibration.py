@@ -12,10 +12,24 @@ from aldi_jax._samplers import moves
 from .problems import key
 
 NOISE_SD, LEVEL = 0.2, 1e-3
+# Given its data, a truth is one exact draw. So a fit can rank several, if they are few against its ESS.
+TRUTHS = 4
 
 
 def forward(u):
     return u[..., 1:] - 0.7 * u[..., :1] ** 2
+
+
+def more_truths(number, data):
+    """Exact posterior draws: the first parameter by quadrature, and the second is then Gaussian."""
+    rng, grid = (
+        np.random.default_rng(jax.random.key_data(key(900 + number)).tolist()),
+        np.linspace(-6, 6, 20_000),
+    )
+    weights = np.exp(-(grid**2) / 2 - (data + 0.7 * grid**2) ** 2 / (2 + 2 * NOISE_SD**2))
+    first = rng.choice(grid, TRUTHS - 1, p=weights / weights.sum())
+    gain = 1 / (1 + NOISE_SD**2)
+    return np.column_stack([first, rng.normal(gain * (data + 0.7 * first**2), gain**0.5 * NOISE_SD)])
 
 
 def least_p_value(gradient_free, simulations, budget):
@@ -29,19 +43,19 @@ def least_p_value(gradient_free, simulations, budget):
         result = aj.infer(
             key(number), problem, min_ess=100, gradient_free=gradient_free, max_evaluations=budget
         )
-        points = np.vstack([truth, np.reshape(result.draws, (-1, 2))])
+        points = np.vstack([truth, more_truths(number, data), np.reshape(result.draws, (-1, 2))])
         quantities = np.hstack([points, (forward(points) - data) ** 2])
-        ranks.append((quantities[1:] < quantities[0]).mean(axis=0))
+        ranks.extend((quantities[TRUTHS:] < quantities[:TRUTHS, None]).mean(axis=1))
     # Kolmogorov-Smirnov is slow to see a shift or a wrong width, so two moments get their own tests.
     centred = np.array(ranks) - 0.5
-    scores = np.hstack([12**0.5 * centred, 180**0.5 * (centred**2 - 1 / 12)]).sum(axis=0) / simulations**0.5
+    scores = np.hstack([12**0.5 * centred, 180**0.5 * (centred**2 - 1 / 12)]).sum(axis=0) / len(ranks) ** 0.5
     p_values = [*2 * stats.norm.sf(np.abs(scores)), *stats.kstest(ranks, "uniform", axis=0).pvalue]
     return len(p_values) * min(p_values)
 
 
 # Both arms get the same budget: ample for a rank, but often short of the R-hat that `infer` asks of itself.
 @pytest.mark.filterwarnings("ignore::aldi_jax.SamplingWarning")
-@pytest.mark.parametrize("settings", [(False, 150, 11_000), (True, 50, 10_000)], ids=["gradients", "none"])
+@pytest.mark.parametrize("settings", [(False, 45, 11_000), (True, 15, 10_000)], ids=["gradients", "none"])
 def test_calibrated_with_the_metropolis_test_and_not_without(settings, monkeypatch):
     # So small a problem would be tempered, and then weighted. That correction has a control of its own.
     for limit in ("_ALWAYS_TEMPERED", "_ALWAYS_TEMPERED_WITH_GRADIENTS", "_MOST_TEMPERED"):
