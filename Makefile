@@ -8,8 +8,9 @@ BIN := $(VENV)/bin
 darcy: $(VENV)/.base
 	$(BIN)/aldi-jax darcy $(ARGS)
 
+# Two workers fill two cores, so further BLAS threads would only spin.
 test: $(VENV)/.test
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS) $(TESTS)
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS) $(TESTS)
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
