@@ -1,0 +1,1 @@
+"""The problems, references and parts of `python -m benchmarks costly`."""
