@@ -11,6 +11,7 @@ from ._interop.numpyro import from_numpyro
 from ._interop.pymc import from_pymc
 from ._interop.umbridge import from_umbridge
 from ._results.result import Result, load
+from ._results.runs import Runs
 from ._samplers.aldi import ALDI, EKS
 from ._samplers.eki import EKI
 from ._samplers.enkbf import EnKBF
@@ -42,6 +43,7 @@ __all__ = [
     "LogLikelihood",
     "LogUniform",
     "Result",
+    "Runs",
     "SamplingError",
     "SamplingWarning",
     "Uniform",

@@ -25,7 +25,10 @@ _RAISED_IN_CALLBACK = (
 
 
 class Batches:
-    """The model for one batch size, so that it compiles once. A short batch is filled up with copies."""
+    """The model for one batch size, so that it compiles once. A short batch is filled up with copies.
+
+    A row holds Φ and its gradient; or without one Φ, any residuals, the physical position and the output.
+    """
 
     def __init__(self, model: Model, gradient_free: bool, batch: int):
         mesh = mesh_of(jax.devices()) if jax.device_count() > 1 else None
@@ -81,10 +84,11 @@ def _evaluate(
     model, gradient_free, mesh = task
 
     def one(position: Float[Array, " D"]) -> Float[Array, " width"]:
-        if gradient_free:
-            potential, response = call.potential(model, position)
-        else:
-            (potential, _), response = call.with_gradient(model, position)
-        return potential[None] if response is None else jnp.concatenate([potential[None], response])
+        if not gradient_free:
+            (potential, _), gradient = call.with_gradient(model, position)
+            return jnp.concatenate([potential[None], gradient])
+        potential, residuals, outputs = call.with_outputs(model, position)
+        parts = potential[None], residuals, model.space.physical(position), outputs
+        return jnp.concatenate([part.astype(potential.dtype) for part in parts if part is not None])
 
     return over_particles(one, mesh)(positions)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._targets.model import Model
+from .._targets.noise import usable
 from .lapack import take_turns
 from .omitted import mended
 from .python import from_signal
@@ -42,6 +43,19 @@ def residuals(model: Model, hidden: Float[Array, " D"]) -> Float[Array, " K"]:
 
 def potential(model: Model, hidden: Float[Array, " D"]) -> tuple[Float[Array, ""], Float[Array, " K"] | None]:
     return batchable(model, functools.partial(_potential, model), hidden)
+
+
+def with_outputs(
+    model: Model, hidden: Float[Array, " D"]
+) -> tuple[Float[Array, ""], Float[Array, " K"] | None, Float[Array, " K"]]:
+    """`potential`, and the outputs as the model gave them, at omitted observations too."""
+
+    def run(hidden: Float[Array, " D"]) -> Any:
+        with full_precision():
+            whole = jnp.asarray(model.whole_output(_call(model, hidden)), model.dtype)
+            return *model.score(hidden, usable(whole, model.present)), whole
+
+    return batchable(model, run, hidden)
 
 
 @eqx.filter_jit

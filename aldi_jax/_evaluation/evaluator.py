@@ -64,10 +64,12 @@ class Evaluator:
         size: int,
         budget: int,
         batch_size: int | None = None,
+        emulate: bool = False,
     ):
         model = model.model if isinstance(model, Snapshot) else model
         self.model = model
         self.gradient_free = gradient_free
+        self.emulate = emulate  # then a random model is no fault, and the stage looks for its noise
         self.workers = workers
         self.budget = budget
         self.reserve = 0  # of the budget, which is held back for now
@@ -117,6 +119,11 @@ class Evaluator:
         """The runs of a step of independent draws: whole rounds, and enough to outweigh a step's cost."""
         return 128 if self.batch_size is None else whole_rounds(64, self.batch_size)
 
+    @property
+    def seats_taken(self) -> int:
+        """The runs that it will add to the next round."""
+        return 0
+
     def tally(self) -> Tally:
         return Tally({name: getattr(self, name) for name in _COUNTS}, copy.copy(self.watch))
 
@@ -145,20 +152,37 @@ class Evaluator:
         """They stand in for the gradient, where there are any. They may be long, so a stage must ask."""
         return self.judged(positions, near, self.has_residuals)[0]
 
+    def with_outputs(
+        self, positions: Float[np.ndarray, "M D"]
+    ) -> tuple[Points, Float[np.ndarray, "M K"], Bool[np.ndarray, " M"]]:
+        """The points, the model's own outputs, and which runs failed. Those have a row of NaN.
+
+        Any other row is finite, but for omitted observations and a log-likelihood of minus infinity.
+        """
+        outputs = np.full((len(positions) + probes.REPEATS, self.model.width), np.nan)
+        points, failed = self.judged(positions, outputs=outputs)
+        outputs = outputs[: len(positions)]
+        outputs[failed] = np.nan
+        return points, outputs, failed
+
     def judged(
         self,
         positions: Float[np.ndarray, "M D"],
         near: Float[np.ndarray, " M"] | None = None,
         residuals: bool = False,
+        outputs: Float[np.ndarray, "M K"] | None = None,
     ) -> tuple[Points, Bool[np.ndarray, " M"]]:
-        """The points, and which of them are failed runs rather than places of zero density."""
+        """The points, and which of them are failed runs rather than places of zero density.
+
+        It writes the outputs into `outputs`.
+        """
         count = len(positions)
         self.require(count)
         again = self._to_repeat(count)
         if again is not None:
             positions = np.concatenate([positions, again.positions])
             near = None if near is None else np.concatenate([near, again.potential])
-        values, failed = self._rounds(positions, near, residuals or not self.gradient_free)
+        values, failed = self._rounds(positions, near, residuals or not self.gradient_free, outputs)
         if again is not None:
             self.repeated += len(again.potential)
             if not self.pure:
@@ -177,7 +201,7 @@ class Evaluator:
     def probe(self, positions: Float[np.ndarray, "M D"], logged: bool = False) -> probes.Values:
         """Φ for a check, which leaves no trace on the run but in `checks`."""
         self.checks += 0 if self.pure else len(positions)
-        values, errors = self._evaluate(positions.astype(self.model.dtype), logged=logged)
+        values, _, errors = self._evaluate(positions.astype(self.model.dtype), False, logged)
         return probes.Values(values[:, 0], next(iter(errors.values()), None))
 
     def require_unchanged(self, stored: Points | None) -> None:
@@ -214,7 +238,7 @@ class Evaluator:
         )
 
     def _to_repeat(self, count: int) -> probes.Known | None:
-        if self.repeated >= probes.REPEATS or not count or not self.watch.has_known:
+        if self.emulate or self.repeated >= probes.REPEATS or not count or not self.watch.has_known:
             return None
         room = probes.REPEATS - self.repeated
         if self.batch_size is not None and (-count % self.batch_size or self.rounds < _PATIENT_ROUNDS):
@@ -223,44 +247,56 @@ class Evaluator:
         return self.watch.known(room) if room else None
 
     def _rounds(
-        self, positions: Float[np.ndarray, "M D"], near: Float[np.ndarray, " M"] | None, whole: bool
+        self,
+        positions: Float[np.ndarray, "M D"],
+        near: Float[np.ndarray, " M"] | None,
+        whole: bool,
+        outputs: Float[np.ndarray, "M K"] | None,
     ) -> tuple[Float[np.ndarray, "M width"], Bool[np.ndarray, " M"]]:
         """Φ in the first column, and if `whole` the gradient or the residuals in the others."""
-        width = 1 + whole * self._width
         length = max(32, _MOST_OUTPUTS // self.model.width) if self.pure else self.widest
         if isinstance(self.workers, Workers) and self.batch_size is None:
             length = min(length, _WIDEST_UNASKED)
-        if 0 < len(positions) <= length and width == 1 + self._width:
-            return self._round(positions, near)
-        values = np.empty((len(positions), width))
+        if 0 < len(positions) <= length:
+            return self._round(positions, near, whole, outputs)
+        values = np.empty((len(positions), 1 + whole * self._width))
         failed = np.empty(len(positions), bool)
         for first in range(0, len(positions), length):
             rows = slice(first, first + length)
-            found, failed[rows] = self._round(positions[rows], None if near is None else near[rows])
-            values[rows] = found[:, :width]
+            nearby = None if near is None else near[rows]
+            part = None if outputs is None else outputs[rows]
+            values[rows], failed[rows] = self._round(positions[rows], nearby, whole, part)
         return values, failed
 
     def _round(
-        self, positions: Float[np.ndarray, "M D"], near: Float[np.ndarray, " M"] | None
+        self,
+        positions: Float[np.ndarray, "M D"],
+        near: Float[np.ndarray, " M"] | None,
+        whole: bool,
+        outputs: Float[np.ndarray, "M K"] | None,
     ) -> tuple[Float[np.ndarray, "M width"], Bool[np.ndarray, " M"]]:
         rounded = positions.astype(self.model.dtype, copy=False)
         ran = np.arange(len(positions))
+        found = np.empty((0, self.model.width))
         errors = {}
         if math.isfinite(rounded.sum()):
-            values, errors = self._evaluate(rounded, logged=True, watched=True)
+            values, found, errors = self._evaluate(rounded, whole, logged=True, watched=True)
         else:
             # The model never sees a position that has overflowed.
             ran = np.flatnonzero(np.isfinite(rounded).all(axis=1))
-            values = np.full((len(positions), 1 + self._width), np.nan)
+            values = np.full((len(positions), 1 + whole * self._width), np.nan)
             if len(ran):
-                values[ran], errors = self._evaluate(rounded[ran], logged=True, watched=True)
+                values[ran], found, errors = self._evaluate(rounded[ran], whole, logged=True, watched=True)
         self.evaluations += len(ran)
         self.rounds += -(-len(ran) // (self.batch_size or max(1, len(ran))))
 
         if near is None:
             outlier = failures.too_good(values[:, 0], self.watch.best)
         else:
-            outlier = failures.jumped(values[:, 0], near, values.shape[1])
+            outlier = failures.jumped(values[:, 0], near, 1 + self._width)
+        if outputs is not None:
+            outputs[ran] = found
+            outlier[ran] |= failures.of_outputs(self.model, found)
         # A compiled round can take less time than judging it.
         routine = self.pure and self.watch.is_settled and self.rounds % _WATCHED_EVERY
         if routine and math.isfinite(values.sum()) and not outlier.any():
@@ -278,19 +314,29 @@ class Evaluator:
         return values, verdict.failed
 
     def _evaluate(
-        self, positions: Float[np.ndarray, "M D"], logged: bool, watched: bool = False
-    ) -> tuple[Float[np.ndarray, "M width"], dict[int, BaseException]]:
+        self, positions: Float[np.ndarray, "M D"], whole: bool, logged: bool, watched: bool = False
+    ) -> tuple[Float[np.ndarray, "M width"], Float[np.ndarray, "M K"], dict[int, BaseException]]:
+        """The values as for `_rounds`; without gradients the outputs; and the exceptions by row."""
+        width = 1 + whole * self._width
         if self.workers is None:
             assert self._batches is not None
-            values = self._batches(positions)
+            rows = self._batches(positions)
+            values = rows[:, :width].copy() if self.gradient_free else rows
             error = None if self.pure else callback.caught()
-            return values, {} if error is None else {int(np.isnan(values.sum(axis=1)).argmax()): error}
+            errors = {} if error is None else {int(np.isnan(values.sum(axis=1)).argmax()): error}
+            return values, rows[:, -self.model.width :], errors
         outputs, errors = self._outputs(self.workers, self.model.space.physical(positions), logged)
-        if watched:
-            self.watch.see_outputs(outputs)
-        potential, residuals = self.model.score(positions, outputs)
-        columns = [potential] if residuals is None else [potential, residuals]
-        return np.column_stack(columns).astype(float, copy=False), errors
+        values = np.empty((len(positions), width))
+        # In parts, since each operation on long outputs makes a copy.
+        length = max(1, _MOST_OUTPUTS // 4 // self.model.width)
+        for first in range(0, len(positions), length):
+            part = slice(first, first + length)
+            if watched:
+                self.watch.see_outputs(outputs[part])
+            values[part, 0], residuals = self.model.score(positions[part], outputs[part])
+            if width > 1:
+                values[part, 1:] = residuals
+        return values, outputs, errors
 
     def _outputs(
         self, workers: Source, physical: Float[np.ndarray, "M P"], logged: bool

@@ -13,6 +13,11 @@ from .._targets.model import Model
 OUTLIER_RATIO = 1e6
 # Not even float64 can resolve a log density this high.
 _HIGHEST_DENSITY = 1e15
+# A likelihood or a prediction may be flat on purpose. One of this size is the value of a run that failed.
+LEAST_FILL = 999
+# An output so many times the largest observation is no prediction, whatever its digits.
+_ABSURD = 1e20
+_NUMBERS_AT_ONCE = 2**20
 
 
 def typical(misfit: Float[Array, " N"], floor: int) -> Float[Array, ""]:
@@ -31,6 +36,34 @@ def too_good(potential: Float[np.ndarray, " N"], earlier: float) -> Bool[np.ndar
     if not high.any():
         return high
     return high & (-potential / OUTLIER_RATIO > np.nanmin(np.abs(np.append(potential, earlier))))
+
+
+def of_outputs(model: Model, outputs: Float[np.ndarray, "M K"]) -> Bool[np.ndarray, " M"]:
+    """The runs whose outputs alone show that they failed, with no other run to judge them by.
+
+    A fill value is far beyond the data, and either absurd or a number such as -9999 or 1e10.
+    """
+    if model.observations is None:
+        return ~(outputs[:, 0] < _HIGHEST_DENSITY)
+    scale = float(np.abs(np.asarray(model.observations)).max())
+    least = max(LEAST_FILL, 10 * scale)
+    columns = slice(None) if model.present is None else np.asarray(model.present)
+    failed = np.zeros(len(outputs), bool)
+    length = max(1, _NUMBERS_AT_ONCE // model.width)
+    for first in range(0, len(outputs), length):
+        sizes = np.abs(outputs[first : first + length, columns])
+        large = ~(sizes < least)
+        if large.any():
+            large[large] = _are_fills(sizes[large], _ABSURD * max(1.0, scale))
+            failed[first : first + length] = large.any(axis=1)
+    return failed
+
+
+def _are_fills(sizes: Float[np.ndarray, " M"], absurd: float) -> Bool[np.ndarray, " M"]:
+    with np.errstate(all="ignore"):
+        power = 10 ** np.log10(sizes).round()
+        rounded = sizes.astype(np.float32) == power.astype(np.float32)
+    return ~(sizes < absurd) | rounded | (sizes == power - 1)
 
 
 class Verdict(NamedTuple):

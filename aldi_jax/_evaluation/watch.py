@@ -10,13 +10,11 @@ from jaxtyping import Bool, Float
 from .._errors import warn
 from .._targets.model import Model
 from . import probes
-from .failures import Verdict, jumped
+from .failures import LEAST_FILL, Verdict, jumped
 from .omitted import gradient_advice
 from .version import version_of
 from .workers import describe
 
-# A likelihood or a prediction may be flat on purpose. One of this size is the value of a run that failed.
-_FILL = 999
 # Beyond the worst particle by this much in Φ, the posterior has too little mass to miss.
 _NEGLIGIBLE = 2.0
 
@@ -106,6 +104,8 @@ class Watch:
     def see_outputs(self, outputs: Float[np.ndarray, "M K"]) -> None:
         if not self.single and self._outputs_vary:
             return
+        present = self._model.present
+        outputs = outputs if present is None else np.where(present | np.isfinite(outputs), outputs, 1)
         outputs = outputs[np.isfinite(outputs).all(axis=1)]
         if len(outputs):
             first = self.only_output if self.only_output.size else outputs[0].copy()
@@ -160,10 +160,10 @@ class Watch:
     def warn_if_flat(self) -> None:
         model = self._model
         output = self.only_output
-        flat = not self.varies and (model.output is not None or self.flat_value >= _FILL)
+        flat = not self.varies and (model.output is not None or self.flat_value >= LEAST_FILL)
         # Where the noise is unknown, Φ varies with it whatever the model does.
         if model.noise is not None and output.size and not self._outputs_vary:
-            fill = np.abs(output).min() >= max(_FILL, 10 * np.abs(model.noise.observations).max())
+            fill = np.abs(output).min() >= max(LEAST_FILL, 10 * np.abs(model.noise.observations).max())
             flat |= fill or not _fits_by_noise(model)
         if flat or traces_flat(model):
             warn_of_flatness()

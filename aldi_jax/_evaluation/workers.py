@@ -96,4 +96,4 @@ class Workers(Source):
             return output
         if type(output) is np.ndarray and output.shape == self._plain and output.dtype.kind == "f":
             return output.ravel()
-        return self._model.flatten_output(output)
+        return self._model.whole_output(output)

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from .._evaluation.coarse import Coarse
 from .._evaluation.evaluator import Evaluator, whole_rounds
 from .._evaluation.opening import Opened, trial_position
 from .._fit.low_rank import most_rows
+from .._results.runs import Runs
 from .._storage.checkpoint import Checkpoint, Saved, digest, identify
 from .._storage.memory import host_memory
 from .._targets.inputs import as_choice, as_count, as_key_data, as_positive
-from .._targets.targets import Target
-from . import route, settings
+from .._targets.targets import InverseProblem, LogLikelihood, Target
+from . import given, route, settings
 from .draw.chains import ensemble_size
 from .observing import Observer
 from .run import Run
@@ -33,20 +35,38 @@ class Arguments(NamedTuple):
     gradient_free: bool
     batch_size: int | None
     budget: int
+    emulate: bool
+    runs: Runs | None
+    coarse: Callable[[PyTree], PyTree] | None
 
     @classmethod
     def of(
-        cls, key: PRNGKeyArray, min_ess: Any, gradient_free: Any, batch_size: Any, max_evaluations: Any
+        cls,
+        key: PRNGKeyArray,
+        target: Target,
+        min_ess: Any,
+        gradient_free: Any,
+        batch_size: Any,
+        max_evaluations: Any,
+        emulate: Any,
+        runs: Any,
+        coarse: Any,
     ) -> "Arguments":
         key_data = np.asarray(as_key_data(key))
         min_ess = as_positive(min_ess, "min_ess")
         budget = 4_000_000 + 500 * min_ess if max_evaluations is None else max_evaluations
+        emulate = as_choice(emulate, "emulate", (False, True))
+        gradient_free = as_choice(gradient_free, "gradient_free", (False, True)) or emulate
+        _require_suited(target, gradient_free, emulate, runs, coarse)
         return cls(
             key_data,
             min_ess,
-            as_choice(gradient_free, "gradient_free", (False, True)),
+            gradient_free,
             None if batch_size is None else as_count(batch_size, "batch_size", 1),
             int(as_positive(budget, "max_evaluations")),
+            emulate,
+            runs,
+            coarse,
         )
 
     def checkpoint(
@@ -59,6 +79,7 @@ class Arguments(NamedTuple):
         if path is None:
             return None
         own = {
+            "`emulate`": str(self.emulate),
             "`gradient_free`": str(self.gradient_free),
             "`batch_size`": str(self.batch_size),
             "`start`": digest(None if opened.start is None else opened.start.astype("f4")),
@@ -66,7 +87,9 @@ class Arguments(NamedTuple):
         }
         return Checkpoint(path, identify("infer", self.key_data, target, opened.snapshot.model) | own)
 
-    def run(self, opened: Opened, saved: Saved | None, observer: Observer | None = None) -> Run:
+    def run(
+        self, target: Target, opened: Opened, saved: Saved | None, observer: Observer | None = None
+    ) -> Run:
         """A new one, with the ensemble's size of the `saved` run if there is one."""
         model = opened.snapshot.model
         policy = settings.current()
@@ -76,10 +99,20 @@ class Arguments(NamedTuple):
             size = whole_rounds(max(size, self.batch_size), self.batch_size)
         size = size if saved is None else int(saved.arrays["record.size"])
         evaluate = Evaluator(
-            opened.snapshot, self.gradient_free, opened.workers, size, self.budget, self.batch_size
+            opened.snapshot,
+            self.gradient_free,
+            opened.workers,
+            size,
+            self.budget,
+            self.batch_size,
+            self.emulate,
         )
         evaluate.checks = opened.calls
-        run = Run(evaluate, policy, opened.start, self.min_ess, size, observer)
+        start = trial_position(model, opened.start)
+        coarse = None if self.coarse is None else Coarse(self.coarse, model, start)
+        run = Run(evaluate, policy, opened.start, self.min_ess, size, observer, coarse)
+        flat = None if self.runs is None else given.read_runs(self.runs, target, model)
+        run.given = flat and given.in_support(model, flat)
         _require_affordable(run)
         _require_room(run, descends)
         return run
@@ -88,6 +121,29 @@ class Arguments(NamedTuple):
 def observer_of(observe: Callable[[PyTree], PyTree] | None, opened: Opened) -> Observer | None:
     model = opened.snapshot.model
     return None if observe is None else Observer(observe, model, trial_position(model, opened.start))
+
+
+def _require_suited(target: Target, gradient_free: bool, emulate: bool, runs: Any, coarse: Any) -> None:
+    kind = type(target).__name__.lstrip("_")
+    if emulate and not isinstance(target, InverseProblem | LogLikelihood):
+        raise TypeError(
+            "`emulate=True` needs an `InverseProblem` or a `LogLikelihood`, whose prior says where to run "
+            f"the model, but the target is a `{kind}`. Pose it as one of those."
+        )
+    if coarse is not None and not isinstance(target, InverseProblem):
+        raise TypeError(
+            f"`coarse` is a rough `forward`, so it needs an `InverseProblem`, but the target is a `{kind}`."
+        )
+    if runs is not None and not isinstance(runs, Runs):
+        raise TypeError(
+            f"`runs` must be a `Runs`, but is {type(runs).__name__}. Give the `runs` of a result, or "
+            "`Runs(positions, outputs)`."
+        )
+    for name, value in (("runs", runs), ("coarse", coarse)):
+        if value is not None and not gradient_free:
+            raise ValueError(
+                f"`{name}` serves only a fit without gradients. Set `emulate=True` or `gradient_free=True`."
+            )
 
 
 def _require_affordable(run: Run) -> None:

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from .._evaluation.points import Points
 from .._evaluation.probes import Outage
 from .._evaluation.told import Told, Wanted, is_unusable, read_outputs
 from .._results.result import Result
+from .._results.runs import Runs
 from .._results.status import Code
 from .._targets.targets import Target
 from . import engine, report, storage
@@ -42,11 +43,15 @@ class AskTell(ask_tell.AskTell):
         batch_size: int | None = None,
         max_evaluations: int | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
+        emulate: bool = False,
+        runs: Runs | None = None,
+        coarse: Callable[[PyTree], PyTree] | None = None,
     ) -> "AskTell":
         """An `AskTell` that follows the path of gradient-free `infer`, and so gives exact draws.
 
         `ask` gives at most `batch_size` positions, and `tell` takes an output or a log-likelihood for each.
-        The target's function may be None. It is `done` when `infer` would return.
+        The target's function may be None. It is `done` when `infer` would return. `emulate`, `runs` and
+        `coarse` are as for `infer`.
 
         >>> target = aj.LogLikelihood(None, prior=aj.Uniform([-5, -5], [5, 5]))
         >>> loop = aj.AskTell.infer(jax.random.key(0), target, batch_size=500)
@@ -55,7 +60,9 @@ class AskTell(ask_tell.AskTell):
         >>> bool(loop.result().ok)
         True
         """
-        arguments = Arguments.of(key, min_ess, True, batch_size, max_evaluations)
+        arguments = Arguments.of(
+            key, target, min_ess, True, batch_size, max_evaluations, emulate, runs, coarse
+        )
         return _Inference(arguments, target, start, checkpoint)
 
 
@@ -78,7 +85,7 @@ class _Inference(AskTell):
         self._model = opened.snapshot.model
         self._directory = arguments.checkpoint(checkpoint, target, opened)
         saved = self._directory and storage.load(self._directory)
-        self._run = arguments.run(opened._replace(workers=Told()), saved)
+        self._run = arguments.run(target, opened._replace(workers=Told()), saved)
         self._store = self._directory and Storage(self._directory, self._run)
         if self._store is not None and saved is not None:
             self._store.restore(saved)
@@ -89,7 +96,7 @@ class _Inference(AskTell):
         self._resting = Mark.of(self._run)
         self._asked = self._advance()
         self._owed = self._asked if saved is None else arrays.get("asked", np.empty((0, 0)))
-        if self._asked is None and not self._run.evaluate.evaluations:
+        if self._asked is None and not report.has_answer(self._run, self._rough):
             raise report.too_few_runs(self._run)
 
     @property
@@ -124,7 +131,7 @@ class _Inference(AskTell):
                 self._take(asked, rows)
 
     def result(self) -> Result:
-        if not self._run.evaluate.evaluations:
+        if not report.has_answer(self._run, self._rough):
             raise RuntimeError("There is no result yet: `tell` more rounds first.")
         with np.errstate(all="ignore"):
             if self.done:

@@ -21,6 +21,7 @@ from .._evaluation.points import Points
 from .._evaluation.probes import Outage
 from .._evaluation.python import Halt
 from .._results.result import Result
+from .._results.runs import Runs
 from .._results.status import Code
 from .._targets.targets import Target
 from . import engine, report, storage
@@ -46,6 +47,9 @@ def infer(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
+    emulate: bool = False,
+    runs: Runs | None = None,
+    coarse: Callable[[PyTree], PyTree] | None = None,
 ) -> Result:
     """Exact posterior draws, with nothing to tune.
 
@@ -58,13 +62,19 @@ def infer(
     runs. `observe` is a function of the particles, with a value for each, that is kept in their place. With
     `checkpoint`, the same call resumes, and a larger `min_ess` or `max_evaluations` carries on.
 
+    For a costly model, `emulate` draws from an emulator instead, which it trains in rounds of `batch_size`
+    and checks on fresh runs. `runs` are runs of the same model that are already paid for, such as those of
+    an earlier result. `coarse` is a cheap, rough `forward`, whose runs are not counted.
+
     >>> result = aj.infer(jax.random.key(0), aj.LogDensity(lambda u: -0.5 * jnp.sum(u**2)), jnp.zeros(3))
     >>> bool(result.ok), result.draws.shape[1:]
     (True, (32, 3))
     """
     if is_traced(key, target, start):
         raise TypeError("`infer` runs on the host. Under `jit`, `vmap` or `grad`, use `sample`.")
-    arguments = Arguments.of(key, min_ess, gradient_free, batch_size, max_evaluations)
+    arguments = Arguments.of(
+        key, target, min_ess, gradient_free, batch_size, max_evaluations, emulate, runs, coarse
+    )
     opened = open_model(target, start, arguments.gradient_free, executor)
     observer = observer_of(observe, opened)
     directory = arguments.checkpoint(checkpoint, target, opened, observer)
@@ -74,7 +84,7 @@ def infer(
         if directory is not None:
             stack.enter_context(directory.held())
         saved = directory and storage.load(directory)
-        run = arguments.run(opened, saved, observer)
+        run = arguments.run(target, opened, saved, observer)
         store = directory and Storage(directory, run)
         if store is not None and saved is not None:
             store.restore(saved)

@@ -39,6 +39,8 @@ class Record(NamedTuple):
     min_ess: float = 0.0  # that was asked for
     passed: bool = False  # the draws have converged for it, and have passed every check
     finished: bool = False
+    emulator_error: float = math.nan  # the sd of log(true / emulated density) over fresh runs
+    emulation: str = ""  # for the status: that the draws are emulated, and what was checked
 
 
 def are_weighted(draws: Sequence[Draws]) -> bool:

@@ -9,9 +9,9 @@ from .._errors import warn
 from .._evaluation.points import Points
 from .._fit.weights import effective_size, from_logs, pareto_k
 from .._results.result import Result
-from .._results.status import Code, Status
+from .._results.status import Code, Status, as_bytes
 from .._storage.memory import allocate, hand_over
-from . import doubts, route
+from . import doubts, forecast, route
 from .adapt.adapt import Adapt
 from .check.check import Check
 from .draw import importance, stopping
@@ -19,13 +19,16 @@ from .draw.chains import Chains
 from .record import are_weighted, log_weights_of, resampled
 from .run import Run
 
+# Fewer runs may all be those that check the given ones, and say nothing of whether the model is flat.
+_TELLING_RUNS = 8
+
 
 def conclude(run: Run, rough: Sequence[Points] = ()) -> Result:
     """The result of a run that has finished or spent its budget, with one warning of whatever is amiss."""
     evaluate = run.evaluate
     record = run.record
     last = rough[-1] if rough else record.points
-    if last is None or not evaluate.evaluations:
+    if last is None or not has_answer(run, rough):
         raise too_few_runs(run)
     spread_out = bool(run.draws) or (run.stage is not None and run.stage.fit is not None)
     found = [*evaluate.doubts(last, spread_out), *record.doubts]
@@ -35,12 +38,19 @@ def conclude(run: Run, rough: Sequence[Points] = ()) -> Result:
     remarks = " ".join([*record.cautions, exception]).strip()
     code = Code.UNCONVERGED if found else Code.OK
     result = result_of(run, code, " ".join([*found, remarks]).strip() if found else "", rough)
-    evaluate.watch.warn_if_flat()
+    if run.given is None or evaluate.evaluations > _TELLING_RUNS:
+        evaluate.watch.warn_if_flat()
     if found:
         warn(str(result.status))
     elif remarks:
         warn(f"{evaluate.failures} model runs failed, and each counted as a rejection. {remarks}")
     return result
+
+
+def has_answer(run: Run, rough: Sequence[Points]) -> bool:
+    """Given runs can make one with no new run."""
+    informed = run.evaluate.evaluations > 0 or run.given is not None
+    return informed and (bool(rough) or run.record.points is not None)
 
 
 def too_few_runs(run: Run) -> ValueError:
@@ -64,6 +74,10 @@ def shortcoming(run: Run) -> str:
 def _shortfalls(run: Run) -> list[str]:
     """Of a run that has spent its budget."""
     budget = run.evaluate.budget
+    needed = forecast.runs_needed(run)
+    outlook = [f"It needs about {needed:,} more runs."] if needed else []
+    if run.emulate:
+        return [f"The budget of {budget:,} model runs was spent.", *outlook, "Raise `max_evaluations`."]
     # What the last checks found has not been shown to be cured.
     check = run.last(Check)
     found = [check.finding.message] if check and check.finding else []
@@ -98,11 +112,14 @@ def result_of(run: Run, code: Code, detail: str, rough: Sequence[Points] = ()) -
         rows = [run.kept(points).values for points in rough or [last]]
     kept = np.stack(rows, out=allocate((len(rows), *rows[0].shape), rows[0].dtype))
     evidence = _evidence(run)
-    status = Status(np.array(code, np.int32), np.array(record.steps), np.array(0), np.array(0.0), detail)
+    emulated = run.emulate or bool(record.emulation)
+    emulation = as_bytes(record.emulation) if emulated else None
+    counts = np.array(code, np.int32), np.array(record.steps), np.array(0), np.array(0.0)
+    status = Status(*counts, detail, emulation)
     # Every stage has an entry, so that the results of different routes can be stacked.
     stages = {name: np.array([-1, 0]) for name in route.NAMES}
     stages |= {name: np.array([place, runs]) for place, (name, runs) in enumerate(record.costs.items())}
-    return hand_over(
+    result = hand_over(
         Result(
             draws=model.space.position(kept) if run.observer is None else run.observer.unflatten(kept),
             particles=model.space.position(
@@ -118,8 +135,18 @@ def result_of(run: Run, code: Code, detail: str, rough: Sequence[Points] = ()) -
             _interacting=False,
             _holds="positions" if run.observer is None else "values",
             _labels=model.space.labels,
+            _emulator_error=np.array(record.emulator_error, model.dtype) if emulated else None,
         )
     )
+    predictions = None
+    own = getattr(run.stage, "predictions", None)
+    chains = run.draws and not are_weighted(run.draws)
+    if own is not None and model.output is not None and not (chains and run.observer):
+        hidden = kept if chains else np.stack([points.positions for points in rough or [last]])
+        if hidden[..., 0].size * model.width * 8 <= 2**28:
+            flat = own(run, np.asarray(hidden, float).reshape(-1, model.dimension))
+            predictions = model.output.unflatten(flat.reshape(*hidden.shape[:2], -1))
+    return result._with(None, predictions)
 
 
 def _evidence(run: Run) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """What the stages of one call of `infer` share, and what a stage is."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -51,12 +52,17 @@ class Run:
         min_ess: float,
         size: int,
         observer: Observer | None,
+        coarse: Callable[[Float[np.ndarray, "M D"]], Float[np.ndarray, "M K"]] | None = None,
     ):
         self.evaluate = evaluate
         self.settings = settings
         self.start = start
         self.min_ess = min_ess
         self.observer = observer
+        self.emulate = evaluate.emulate
+        self.coarse = coarse
+        # The hidden positions and outputs of the caller's runs, as far as they lie in the prior's support.
+        self.given: tuple[Float[np.ndarray, "M D"], Float[np.ndarray, "M K"]] | None = None
         self.record = Record(size)
         self.draws: list[Draws] = []
         self.stage: Stage | None = None

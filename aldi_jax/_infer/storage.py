@@ -136,6 +136,8 @@ def _record_arrays(record: Record) -> dict[str, Any]:
         "record.min_ess": record.min_ess,
         "record.passed": record.passed,
         "record.finished": record.finished,
+        "record.emulator_error": record.emulator_error,
+        "record.emulation": record.emulation,
     }
 
 
@@ -159,6 +161,8 @@ def _record_from(arrays: dict[str, np.ndarray]) -> Record:
         min_ess=read("min_ess"),
         passed=read("passed"),
         finished=read("finished"),
+        emulator_error=float(arrays.get("record.emulator_error", np.nan)),
+        emulation=str(arrays.get("record.emulation", "")),
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._storage.files import Damaged, read_archive, sync_directory, write_archive
 from .._storage.trees import describe, rebuild
+from .runs import Runs
 from .status import Code, Status
 
 # Fields may be added, with defaults, under one version. It rises when an older release would misread a file.
@@ -22,6 +23,10 @@ T = TypeVar("T")
 def write(path: str | os.PathLike[str], result: Any) -> None:
     arrays: dict[str, np.ndarray] = {}
     fields = _fields_of(result) | {"status": _fields_of(result.status)}
+    if result.runs is not None:
+        fields["runs"] = {"positions": result.runs.positions, "outputs": result.runs.outputs}
+    if result.predictions is not None:
+        fields["predictions"] = result.predictions
     header = {name: describe(value, name, arrays) for name, value in fields.items()}
     marks = {"content": _CONTENT, "format_version": FORMAT_VERSION, "header": json.dumps(header)}
     # A link is written through, and not replaced.
@@ -61,7 +66,9 @@ def read(path: str | os.PathLike[str], kind: type[T]) -> T:
         fields = {name: rebuild(node, arrays) for name, node in json.loads(str(arrays["header"])).items()}
         status = _from_fields(Status, fields["status"])
         result = _from_fields(kind, fields | {"status": status})
-    except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
+        runs = Runs._of(**fields["runs"]) if "runs" in fields else None
+        result = result._with(runs, fields.get("predictions"))
+    except (KeyError, StopIteration, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise refusal(f"is damaged: its header does not describe a result ({error!r})") from error
     if not np.isin(status.code, list(Code)).all():
         raise refusal(f"has the status code {status.code}, from a newer release. Upgrade aldi-jax")

@@ -18,6 +18,7 @@ from . import file
 from .arviz import to_arviz
 from .predict import predict, spread
 from .quantities import Chains, named_leaves
+from .runs import Runs
 from .status import Code, Status
 from .summary import Source, Summary, summarise
 
@@ -47,6 +48,8 @@ class Result(eqx.Module):
     _holds: Literal["positions", "values", "passage"] = eqx.field(static=True, default="positions")
     # JSON, with the "dims" of each leaf and the "coords" of each dimension.
     _labels: str = eqx.field(static=True, default="")
+    # None for draws that are not emulated.
+    _emulator_error: Float[Any, "*repeats"] | None = None
 
     @property
     def ok(self) -> Bool[Any, "*repeats"]:
@@ -63,6 +66,36 @@ class Result(eqx.Module):
         """The standard error of `log_evidence`."""
         return self._evidence_or_nan()[..., 1]
 
+    @property
+    def emulator_error(self) -> Float[Any, "*repeats"]:
+        """The sd of log(true / emulated density) over fresh runs. NaN where there is no emulator."""
+        if self._emulator_error is not None:
+            return self._emulator_error
+        return namespace(self.time).full(np.shape(self.time), np.nan, self.time.dtype)
+
+    @property
+    def runs(self) -> Runs | None:
+        """The model runs of gradient-free `infer`, given ones included. None beyond 256 MiB."""
+        return vars(self).get("_runs")
+
+    @property
+    def predictions(self) -> PyTree | None:
+        """The outputs at each draw, from gradient-free `infer` of an `InverseProblem`, up to 256 MiB."""
+        return vars(self).get("_predictions")
+
+    @property
+    def _emulated(self) -> bool:
+        return self._emulator_error is not None
+
+    def _with(self, runs: Runs | None, predictions: PyTree | None) -> "Result":
+        """These two ride beside the pytree, which `jit` and `jax.tree.map` rebuild without them.
+
+        As leaves they would keep results with different numbers of runs from being stacked, and as static
+        fields `jit` would keep them alive.
+        """
+        vars(self).update(_runs=runs, _predictions=predictions)
+        return self
+
     def check(self) -> "Result":
         """Raises `SamplingError`, with the cause and a remedy, unless `ok`. Returns the result."""
         self._require_concrete("check", ", or use `ok` inside")
@@ -77,6 +110,8 @@ class Result(eqx.Module):
         source: Source = "chains"
         if self._holds == "passage":
             source = "last ensemble"
+        elif self._emulated:
+            source = "emulator"
         elif "efficiency" in self._notes:
             source = "resample"
         elif self._notes and np.all(self.ok):  # only `infer` leaves notes

@@ -6,9 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, UInt8
 
 from .._algebra.arrays import is_traced
+
+_TEXT_BYTES = 2048
 
 
 class Code(enum.IntEnum):
@@ -84,16 +86,33 @@ class Status(eqx.Module):
     _count: Int[Any, "*repeats"]
     _step_size: Float[Any, "*repeats"]
     _detail: str = eqx.field(static=True, default="")
+    # What is said of emulated draws. As bytes, since results with different texts could not be stacked.
+    _emulation: UInt8[Any, "*repeats length"] | None = None
 
     def __repr__(self) -> str:
         if is_traced(self) or not eqx.is_array_like(self.code):
             return "Status(traced)"
-        code, step, count, step_size = (np.ravel(leaf) for leaf in jax.tree.leaves(self))
+        code, step, count, step_size = (np.ravel(leaf) for leaf in jax.tree.leaves(self)[:4])
         faulty = np.flatnonzero(code)
         if not len(faulty):
-            return _MESSAGES[Code.OK]
+            return f"{_MESSAGES[Code.OK]}. {self._said(0)}".removesuffix(". ")
         i = faulty[0]
         message = _MESSAGES[Code(code[i])].format(step=step[i], count=count[i], step_size=step_size[i])
         if np.ndim(self.code):
             message = f"{len(faulty)} of {len(code)} repeats failed. Repeat {i}: {message}"
-        return f"{message} {self._detail}".strip()
+        return " ".join(filter(None, [message, self._said(i), self._detail]))
+
+    def _said(self, repeat: Any) -> str:
+        if self._emulation is None:
+            return ""
+        row = np.reshape(self._emulation, (np.size(self.code), -1))[repeat]
+        text = np.asarray(row, np.uint8).tobytes().rstrip(b"\0").decode(errors="replace")
+        return f"Repeat {repeat}: {text}" if text and np.ndim(self.code) and not np.any(self.code) else text
+
+
+def as_bytes(text: str) -> UInt8[np.ndarray, " length"]:
+    """Padded, so that any two have one shape."""
+    content = text.encode()
+    return np.frombuffer(
+        content.ljust((len(content) // _TEXT_BYTES + 1) * _TEXT_BYTES, b"\0"), np.uint8
+    ).copy()

@@ -17,7 +17,7 @@ _MOST_ROWS = 64
 _ROWS_OF_A_CUT_TABLE = 20
 
 # What the draws are. Chains are "tested" once `infer` has judged them, allowing for their number and length.
-Source = Literal["chains", "tested chains", "resample", "last ensemble"]
+Source = Literal["chains", "tested chains", "resample", "emulator", "last ensemble"]
 
 
 class Summary(str):
@@ -43,7 +43,8 @@ def summarise(
     pooled = draws.reshape(-1, width) if length else np.full((1, width), np.nan)
     pooled = pooled if pooled.dtype.kind == "f" else pooled.astype(float)
     diagnostics = diagnose(draws, ensembles)
-    if source == "resample":
+    sliced = source in ("resample", "emulator")
+    if sliced:
         # Its columns are slices of one sample, whose agreement shows nothing.
         diagnostics = diagnostics._replace(r_hat=np.full(width, np.nan))
     short = (diagnostics.ess_bulk < _FEWEST_EFFECTIVE * count) | (length < _FEWEST_DRAWS)
@@ -58,10 +59,10 @@ def summarise(
     columns["sd"][constant] = 0
 
     shown = _rows_to_show(chains, diagnostics)
-    printed = {name: values for name, values in columns.items() if (name, source) != ("r_hat", "resample")}
+    printed = {name: values for name, values in columns.items() if name != "r_hat" or not sliced}
     lines = [*_table(names, printed, shown), ""]
     if len(shown) < width:
-        worst = "ESS" if source == "resample" else "ESS and R-hat"
+        worst = "ESS" if sliced else "ESS and R-hat"
         lines.append(
             f"{len(shown)} of {width:,} quantities, among them those of worst {worst}. "
             "`.columns` has them all."
@@ -72,6 +73,7 @@ def summarise(
     )
     origins = {
         "resample": f"{count * length:,} draws, resampled by weight",
+        "emulator": f"{count * length:,} emulated draws",
         "last ensemble": "The last ensemble",
     }
     lines.append(f"{origins.get(source, f'{count} chains of {length} draws')}; {', '.join(counts)}.")

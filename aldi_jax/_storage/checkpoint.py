@@ -25,6 +25,8 @@ _STATE = "state.npz"
 _PARTIAL = "state.npz.partial"
 _PARTS = "round.npz"
 _EMPTY = {"number": 0, "bytes": 0, "crc32": 0}
+# What a file from before such a setting was written with.
+_FORMERLY = {"`emulate`": "False"}
 
 
 class Saved(NamedTuple):
@@ -196,7 +198,7 @@ class Checkpoint:
             raise self.refusal(f"is damaged: {_STATE} cannot be read ({error})") from error
         for name, value in self._identity.items():
             # A setting that a later release adds is absent from older files.
-            found = identity.get(name, value)
+            found = identity.get(name, _FORMERLY.get(name, value))
             if found != value:
                 shown = "" if value.startswith("sha256:") else f" ({found}, not {value})"
                 raise self.refusal(f"is from a run with another {name}{shown}")

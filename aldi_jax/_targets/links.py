@@ -28,6 +28,10 @@ class Link(eqx.Module):
     @abc.abstractmethod
     def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch D"]: ...
 
+    @abc.abstractmethod
+    def contains(self, physical: Float[np.ndarray, "M P"]) -> Bool[np.ndarray, " M"]:
+        """Which rows lie within the bounds, so that `unconstrain` takes them."""
+
     def owners(self, size: int) -> Int[np.ndarray, " D"]:
         """For each hidden coordinate, the one of the `size` physical values that it moves."""
         return np.arange(size)
@@ -53,6 +57,10 @@ def keep_inside(physical: Any, lower: Any, upper: Any) -> Any:
         return xp.abs(xp.where(xp.isfinite(bound), bound, 0)) * float(limits.eps) + float(limits.tiny)
 
     return xp.clip(physical, lower + margin(lower), upper - margin(upper))
+
+
+def are_inside(physical: Float[np.ndarray, "M P"], lower: Any, upper: Any) -> Bool[np.ndarray, " M"]:
+    return ((physical > np.asarray(lower)) & (physical < np.asarray(upper))).all(axis=-1)
 
 
 def require_inside(physical: Any, lower: Any, upper: Any, name: str) -> None:
@@ -89,6 +97,9 @@ class Interval(Link):
         physical = xp.where(own.logarithmic, xp.exp(xp.where(own.logarithmic, flat, 0)), flat)
         return keep_inside(physical, own.lower, own.upper)
 
+    def contains(self, physical: Float[np.ndarray, "M P"]) -> Bool[np.ndarray, " M"]:
+        return are_inside(physical, self.lower, self.upper)
+
     def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch P"]:
         require_inside(physical, self.lower, self.upper, name)
         xp, own = namespace(self, physical), self.against(physical)
@@ -118,6 +129,9 @@ class Circle(Link):
         turns = xp.arctan2(y, xp.where((x == 0) & (y == 0), 1, x)) / (2 * math.pi)
         physical = (own.lower + own.upper) / 2 + (own.upper - own.lower) * turns
         return keep_inside(physical, own.lower, own.upper)
+
+    def contains(self, physical: Float[np.ndarray, "M P"]) -> Bool[np.ndarray, " M"]:
+        return are_inside(physical, self.lower, self.upper)
 
     def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch D"]:
         xp, own = namespace(self, physical), self.against(physical)
@@ -150,10 +164,16 @@ class Constant(Link):
         shape = hidden.shape[:-1] + self.value.shape
         return namespace(self, hidden).broadcast_to(self.against(hidden).value, shape)
 
+    def contains(self, physical: Float[np.ndarray, "M P"]) -> Bool[np.ndarray, " M"]:
+        return self._matches(physical).all(axis=-1)
+
+    def _matches(self, physical: Float[Any, "*batch P"]) -> Bool[np.ndarray, "*batch P"]:
+        # Loose enough for a value that has been through float32.
+        return np.isclose(physical, self.value, rtol=1e-6, atol=0)
+
     def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch 0"]:
         if not is_traced(self, physical):
-            # Loose enough for a value that has been through float32.
-            for index in np.argwhere(~np.isclose(physical, self.value, rtol=1e-6, atol=0))[:1]:
+            for index in np.argwhere(~self._matches(physical))[:1]:
                 raise ValueError(
                     f"`{name}` is {physical[tuple(index)]:g}, but its prior is "
                     f"`Fixed({self.value[index[-1]]:g})`. Give that value, or leave it out."

@@ -91,6 +91,13 @@ class Model(eqx.Module):
         return part.present if isinstance(part, Incomplete | VaryingNoise) else None
 
     @property
+    def observations(self) -> Float[Any, " K"] | None:
+        """Flat, with zero for those that are left out."""
+        if self.noise is not None:
+            return self.noise.observations
+        return None if self.data is None else self.data.mean
+
+    @property
     def log_constant(self) -> float:
         """The log evidence is this plus the log of the integral of exp(-Φ). NaN where there is none."""
         if self.prior is None:

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from .._algebra.arrays import cast, namespace
 from .inputs import as_floats, as_tree
@@ -134,6 +134,9 @@ class _Coloured(Link):
         coloured = own.normal.colour(hidden)
         return coloured if own.link is None else own.link.constrain(coloured)
 
+    def contains(self, physical: Float[np.ndarray, "M P"]) -> Bool[np.ndarray, " M"]:
+        return np.ones(len(physical), bool) if self.link is None else self.link.contains(physical)
+
     def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch P"]:
         own = cast(self, physical.dtype)
         return own.normal.whiten(physical if own.link is None else own.link.unconstrain(physical, name))
@@ -165,6 +168,10 @@ class _Blocks(Link):
             for i, block in zip(members, _split(physical, [self.sizes[i][1] for i in members]), strict=True):
                 blocks[i] = block
         return _join(*blocks)
+
+    def contains(self, physical: Float[np.ndarray, "M P"]) -> Bool[np.ndarray, " M"]:
+        blocks = _split(physical, [size for _, size in self.sizes])
+        return np.all([link.contains(block) for link, block in zip(self.links, blocks, strict=True)], axis=0)
 
     def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch D"]:
         blocks = _split(physical, [size for _, size in self.sizes])

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._algebra.arrays import cast, is_traced, namespace, spread_over
-from .links import Link, keep_inside, require_inside
+from .links import Link, are_inside, keep_inside, require_inside
 from .tabulation import REACH, THIN, Table, cubic
 
 _BISECTIONS = 64
@@ -66,10 +66,15 @@ class Quantiles(Link):
             value = stretch.value(_interpolate(own.tables, rows, hidden))
             return keep_inside(loc + scale * value, *_shifted(support, loc, scale))
 
+    def contains(self, physical: Float[np.ndarray, "M P"]) -> Bool[np.ndarray, " M"]:
+        return are_inside(physical, *self._bounds())
+
+    def _bounds(self) -> list[Float[Any, " P"]]:
+        return _shifted([end[self.rows] for end in self.tables.support], self.loc, self.scale)
+
     def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch P"]:
         if not is_traced(self, physical):
-            support = [end[self.rows] for end in self.tables.support]
-            lower, upper = _shifted(support, self.loc, self.scale)
+            lower, upper = self._bounds()
             require_inside(physical, lower, upper, name)
         xp = namespace(self, physical)
 

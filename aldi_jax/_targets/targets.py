@@ -59,7 +59,7 @@ class LogDensity(Target):
     fn: Callable[[Any], Any]
 
     def __init__(self, fn: Callable[[Any], Any]):
-        self.fn = _as_function(fn, "fn")
+        self.fn = as_function(fn, "fn")
 
     def _model(self, layout: Layout, dtype: Any) -> Model:
         return Model(self.fn, Space(layout), dtype)
@@ -100,7 +100,7 @@ class LogLikelihood(TargetWithPrior):
     prior: Prior
 
     def __init__(self, fn: Callable[[Any], Any] | None, *, prior: Prior | PyTree):
-        self.fn = None if fn is None else _as_function(fn, "fn")
+        self.fn = None if fn is None else as_function(fn, "fn")
         self.prior = as_prior(prior)
 
     def _model(self, layout: Layout, dtype: Any) -> Model:
@@ -144,12 +144,12 @@ class InverseProblem(TargetWithPrior):
         missing: Literal["raise", "omit"] = "raise",
     ):
         self.prior = as_prior(prior)
-        self.forward = None if forward is None else _as_function(forward, "forward")
+        self.forward = None if forward is None else as_function(forward, "forward")
         self._names = Names(observations)
         self.observations, self._omits = _read_observations(observations, missing)
         output = Layout.of(self.observations)
         self.noise_covariance = (
-            _as_function(noise_covariance, "noise_covariance")
+            as_function(noise_covariance, "noise_covariance")
             if callable(noise_covariance)
             else flat_covariance(noise_covariance, output, self._names, "noise_covariance")
         )
@@ -243,7 +243,7 @@ class _ByIdentity:
         return self.function(*arguments)
 
 
-def _as_function(function: Any, name: str) -> Callable[..., Any]:
+def as_function(function: Any, name: str) -> Callable[..., Any]:
     if not callable(function):
         raise TypeError(f"`{name}` must be a function of one position, but is {type(function).__name__}.")
     return function if isinstance(function, Hashable) else _ByIdentity(function)
