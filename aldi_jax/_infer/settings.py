@@ -43,6 +43,14 @@ class Settings:
     # Chains cross between more modes than this too seldom to weigh them.
     most_modes: int = 8
 
+    # Emulating
+
+    # An emulator passes with this sd of its log density's error, over at least so many fresh draws.
+    emulator_error: float = 0.35
+    fewest_fresh_draws: int = 12
+    # And if no doubt about it would move a mean by more than this share of an sd, or an sd by this share.
+    emulator_shift: float = 0.15
+
     # Adapting
 
     # A map must save more than it costs: gradients for an effective draw, and gradients still to come.
