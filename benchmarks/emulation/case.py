@@ -81,7 +81,9 @@ class Case:
 
     def log_likelihood(self, x: Float[np.ndarray, "... D"]) -> Float[np.ndarray, "..."]:
         """In NumPy alone; of the mean output where that is known. A failed run has minus infinity."""
-        outputs = (self.mean_forward or self.forward)(x)
+        return self.log_likelihood_of(x, (self.mean_forward or self.forward)(x))
+
+    def log_likelihood_of(self, x: Float[np.ndarray, "... D"], outputs: np.ndarray) -> np.ndarray:
         values = outputs if self.data is None else self._log_density_of_data(x, outputs)
         return np.where(np.isnan(values), -np.inf, values)
 
@@ -92,12 +94,25 @@ class Case:
         elif np.ndim(self.noise) == 2:
             root = np.linalg.cholesky(self.noise)
             scales = np.diag(root)
-            residuals = scales * scipy.linalg.solve_triangular(root, residuals.T, lower=True).T
+            residuals = (
+                scales * scipy.linalg.solve_triangular(root, residuals.T, lower=True, check_finite=False).T
+            )
             variances = scales**2
         else:
             variances = self.noise
         terms = residuals**2 / variances + np.log(2 * np.pi * variances)
         return -terms[..., ~np.isnan(self.data)].sum(axis=-1) / 2
+
+    def typical_noise(self) -> Float[np.ndarray, " K"] | Float[np.ndarray, "K K"]:
+        """The variances or the covariance, at the reference's means. A periodic parameter is taken as 0."""
+        if not callable(self.noise):
+            return self.noise if np.ndim(self.noise) == 2 else np.full(len(self.data), self.noise)
+        means = {name: known["mean"] for name, known in self.reference["quantities"].items()}
+        centre = [
+            np.exp(means[f"log {name}"]) if kind == "log-uniform" else means.get(name, 0.0)
+            for name, (kind, *_) in self.parameters.items()
+        ]
+        return np.full(len(self.data), self.noise(centre, self.forward(np.array(centre))))
 
     def quantities(self, draws: Float[np.ndarray, "N D"]) -> dict[str, Float[np.ndarray, " N"]]:
         """What is scored: a parameter, its log if log-uniform, or its cosine and sine if periodic."""

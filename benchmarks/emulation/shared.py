@@ -1,16 +1,20 @@
 """The problems in the folder that COSTLY names, which is not part of this repository.
 
 Its `problems.py` has a function for each of `NAMES`. That gives the `forward` and `coarse` models, the
-`data`, the `noise` as a function of named parameters, and a `posterior` with priors and a reference.
+`data`, the `noise` as a function of named parameters, and a `posterior` with priors and a reference. It
+also has `aquifer_field`, which `exact.py` poses.
 """
 
 import functools
 import importlib.util
+import json
 import os
 import pathlib
 import sys
 from types import ModuleType
 from typing import Any
+
+import numpy as np
 
 from .case import Case
 
@@ -38,13 +42,20 @@ def case(name: str, seed: int) -> Case:
     def noise(position: Any, predictions: Any) -> Any:
         return simulator.noise(dict(zip(posterior.names, position, strict=True)))
 
+    def coarse(position: Any) -> np.ndarray:
+        return simulator.coarse(np.asarray(position, float))
+
     return Case(
         posterior.parameters,
         simulator.forward,
         simulator.data,
         simulator.noise({}) if name in KNOWN_NOISE else noise,
-        coarse=simulator.coarse,
+        coarse=None if simulator.coarse is None else coarse,
         mode=posterior.mode,
         random=random,
         reference=posterior.reference,
     )
+
+
+def field_reference() -> dict[str, Any]:
+    return json.loads(load().REFERENCES.read_text())["aquifer_field"]

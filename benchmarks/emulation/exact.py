@@ -1,0 +1,95 @@
+"""Exact gradient-free draws: of problems posed with their outputs, and of a field."""
+
+import statistics
+from collections.abc import Sequence
+
+import numpy as np
+
+import aldi_jax as aj
+
+from .. import simulators
+from ..report import header, row
+from . import shared
+from .case import Case, marginal_errors
+from .fitting import VERDICTS, Fit, drive, median, verdicts
+
+PROBLEMS = ("hymod", "mgh09", "enso")
+FIELD = "aquifer_field"
+FIELD_BUDGET = 100_000
+
+
+def _right(case: Case, fit: Fit) -> bool:
+    """By the standard of `blackbox`, which takes in the evidence."""
+    limits = [case.reference["tolerances"][what] for what in ("mean", "width", "mode_mass")]
+    error = float(fit.result.log_evidence_error)
+    miss = abs(fit.result.log_evidence - case.log_evidence)
+    return bool(
+        all(np.less(case.errors(fit.result.draws), limits)) and error <= 0.3 and miss < max(0.15, 4 * error)
+    )
+
+
+def table(names: Sequence[str], keys: int) -> None:
+    """To ESS 1,000 in rounds of 100, like the run of nautilus that is stored with each reference."""
+    costs = "runs, geometric mean", "runs, most", "nautilus's runs", "mean over nautilus's", "rounds"
+    header("problem", VERDICTS, *costs, "error of log Z", "own work (CPU s)")
+    for name in names:
+        case = simulators.problem(name)
+        fits = [
+            drive(seed, case.target(), case.forward, min_ess=1000, batch_size=100) for seed in range(keys)
+        ]
+        typical = statistics.geometric_mean(fit.runs for fit in fits)
+        nautilus = float(case.reference["nautilus"]["evaluations"])
+        row(
+            name,
+            verdicts([_right(case, fit) for fit in fits], [fit.ok for fit in fits]),
+            typical,
+            float(max(fit.runs for fit in fits)),
+            nautilus,
+            typical / nautilus,
+            median([fit.rounds for fit in fits]),
+            median([abs(fit.result.log_evidence - case.log_evidence) for fit in fits]),
+            median([sum(fit.seconds) for fit in fits]),
+        )
+
+
+def field(names: Sequence[str], keys: int) -> None:
+    """To ESS 400 in rounds of 200. It is scored on the log conductivity in nine cells."""
+    source = shared.load()
+    known = shared.field_reference()
+    spread = source.amplitudes(48)
+    prior = aj.Gaussian(np.zeros_like(spread), std=spread)
+    target = aj.InverseProblem(
+        None, source.AQUIFER_DATA, noise_covariance=source.AQUIFER_NOISE**2, prior=prior
+    )
+
+    def forward(modes: np.ndarray) -> np.ndarray:
+        return source.aquifer_field(modes.reshape(spread.shape))
+
+    header(
+        "problem",
+        "key",
+        "`ok`",
+        "right",
+        "runs",
+        "rounds",
+        "worst mean (sd)",
+        "worst width",
+        "own CPU s a round",
+    )
+    for seed in range(keys):
+        fit = drive(seed, target, forward, min_ess=400, batch_size=200, max_evaluations=FIELD_BUDGET)
+        draws = np.reshape(fit.result.draws, (-1, *spread.shape))
+        places = np.array([source.aquifer_places(modes) for modes in draws])
+        mean, width = marginal_errors(dict(zip(known["quantities"], places.T, strict=True)), known)
+        right = mean < known["tolerances"]["mean"] and width < known["tolerances"]["width"]
+        row(
+            FIELD,
+            seed,
+            fit.ok,
+            right,
+            float(fit.runs),
+            fit.rounds,
+            mean,
+            f"{width:.0%}",
+            statistics.mean(fit.seconds),
+        )
