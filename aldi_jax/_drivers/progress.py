@@ -8,6 +8,7 @@ import jax
 
 class _Silent:
     n = 0
+    disable = True
 
     def __enter__(self) -> "_Silent":
         return self

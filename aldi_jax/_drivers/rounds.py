@@ -1,6 +1,8 @@
 """Matching what `tell` is given to the round that was asked for."""
 
+import contextlib
 import hashlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -35,9 +37,16 @@ class Rounds:
         return asked[~self._so_far(asked)[1]]
 
     def collect(
-        self, asked: Float[np.ndarray, "N P"], outputs: Float[ArrayLike, "M K"], positions: ArrayLike | None
+        self,
+        asked: Float[np.ndarray, "N P"],
+        outputs: Float[ArrayLike, "M K"],
+        positions: ArrayLike | None,
+        most: int | None = None,
     ) -> Float[np.ndarray, "N K"] | None:
-        """The outputs of the whole round, or None if this part, which it keeps, does not complete it."""
+        """The outputs of the whole round, or None if this part, which it keeps, does not complete it.
+
+        `ask` gives no more than the `most` first positions that lack an output.
+        """
         if self._checkpoint is not None:
             self._checkpoint.require_current()
             # Other jobs may have told other parts.
@@ -45,8 +54,9 @@ class Rounds:
         whole, told = self._so_far(asked)
         if positions is None:
             rows = np.flatnonzero(~told)
-            given = read_outputs(self._model, outputs, len(rows))
-            self._refuse_repeat(asked[rows], given)
+            given = self._read_first(outputs, len(rows), most)
+            rows = rows[: len(given)]
+            self._refuse_repeat(asked[rows], given, whole[told][-len(given) :])
         else:
             positions = self.read_positions(positions)
             given = read_outputs(self._model, outputs, len(positions))
@@ -83,6 +93,16 @@ class Rounds:
             )
         return array
 
+    def _read_first(
+        self, outputs: Float[ArrayLike, "M K"], count: int, most: int | None
+    ) -> Float[np.ndarray, "M K"]:
+        if most is None or count <= most:
+            return read_outputs(self._model, outputs, count)
+        outputs = list(outputs) if isinstance(outputs, Iterator) else outputs  # pyright: ignore
+        with contextlib.suppress(ValueError):
+            return read_outputs(self._model, outputs, count)
+        return read_outputs(self._model, outputs, most)
+
     def _so_far(
         self, asked: Float[np.ndarray, "N P"]
     ) -> tuple[Float[np.ndarray, "N K"], Bool[np.ndarray, " N"]]:
@@ -95,9 +115,15 @@ class Rounds:
             return self._parts["outputs"].copy(), self._parts["told"].copy()
         return np.full((len(asked), self._model.width), np.nan), np.zeros(len(asked), bool)
 
-    def _refuse_repeat(self, asked: Float[np.ndarray, "N P"], outputs: Float[np.ndarray, "N K"]) -> None:
+    def _refuse_repeat(
+        self,
+        asked: Float[np.ndarray, "N P"],
+        outputs: Float[np.ndarray, "N K"],
+        last_part: Float[np.ndarray, "M K"],
+    ) -> None:
         same = self._earlier[self._earlier[:, 1] == _digest(outputs)]
-        if not len(same) or (same[:, 0] == _digest(asked)).any():
+        earlier = len(same) and not (same[:, 0] == _digest(asked)).any()
+        if not earlier and not np.array_equal(outputs, last_part, equal_nan=True):
             return
         distinct = len(np.unique(outputs[np.isfinite(outputs).all(axis=1)], axis=0))
         if distinct >= (_DISTINCT if self.just_asked else 2):
@@ -133,4 +159,4 @@ def _rounding(asked: Float[np.ndarray, "N P"]) -> Float[np.ndarray, "N P"]:
 
 
 def _digest(rows: Float[np.ndarray, "N K"]) -> np.uint64:
-    return np.frombuffer(hashlib.sha256(np.asarray(rows, "<f8").tobytes()).digest()[:8], "<u8")[0]
+    return np.frombuffer(hashlib.sha256(np.ascontiguousarray(rows, "<f8").data).digest()[:8], "<u8")[0]

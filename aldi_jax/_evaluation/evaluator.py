@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from .._errors import SamplingError
 from .._targets.model import Model
 from . import callback, failures, probes
+from .audit import Audit, Progress
 from .batches import Batches
 from .points import Points
 from .precision import unresolved, unresolved_outputs
@@ -23,6 +24,7 @@ from .workers import Source, Workers
 
 # So many hopeless runs in a row call for one at a position that worked. A false alarm quadruples it.
 _SUSPECT_DROUGHT = 32
+_OUTAGE_RUNS = 4
 # A check for randomness rides in a round with room to spare. After this many full rounds it takes its own.
 _PATIENT_ROUNDS = 8
 # To watch a pure model only renews the positions that a resume probes, so few of its rounds need it.
@@ -45,9 +47,12 @@ class Tally(NamedTuple):
 
     counts: dict[str, int]
     watch: Watch
+    audited: Progress
+    batch_size: int | None
 
     def arrays(self) -> dict[str, Any]:
-        return self.counts | self.watch.arrays()
+        own = {"audit": np.array(self.audited, float), "batch_size": self.batch_size or 0}
+        return self.counts | self.watch.arrays() | own
 
 
 class Evaluator:
@@ -73,9 +78,15 @@ class Evaluator:
         self.workers = workers
         self.budget = budget
         self.reserve = 0  # of the budget, which is held back for now
+        self.at_once = batch_size  # the most runs of a round
+        # What the stages plan for. A step that began before a resume keeps its own, so that it replays.
         self.batch_size = batch_size
         self.pure = workers is None and not version_of(model).calls_back  # one position, one value
-        self.runs = RunLog(model.space.layout.size, model.width)
+        self.runs = RunLog(model)
+        # A compiled model is cheap enough to run again, unless it is worth emulating.
+        self.replays = workers is not None or emulate
+        self.audit: Audit | None = None
+        self.audited = Progress()
         self.on_progress: Callable[[], None] = lambda: None  # called whenever `runs` has grown
         self.evaluations = 0
         self.failures = 0
@@ -98,7 +109,7 @@ class Evaluator:
 
     @property
     def remaining(self) -> int:
-        return self.budget - self.reserve - self.total
+        return self.budget - self.reserve - self.total - self._audit_seats
 
     @property
     def has_residuals(self) -> bool:
@@ -112,24 +123,44 @@ class Evaluator:
     @property
     def widest(self) -> int:
         """The most runs of one round."""
-        return self.batch_size or max(32, _MOST_OUTPUTS // self.model.width)
+        return self._longest(self.batch_size)
 
     @property
     def round_width(self) -> int:
         """The runs of a step of independent draws: whole rounds, and enough to outweigh a step's cost."""
-        return 128 if self.batch_size is None else whole_rounds(64, self.batch_size)
+        return 128 if self.batch_size is None else whole_rounds(64, self.batch_size) - self.seats_taken
 
     @property
     def seats_taken(self) -> int:
-        """The runs that it will add to the next round."""
-        return 0
+        """The runs that it will add to the next round. Where they fill whole rounds, those are left out."""
+        seats = self._audit_seats + self._repeats_due * self.watch.has_known
+        return seats if self.batch_size is None else seats % self.batch_size
+
+    def filling(self, count: int) -> int:
+        """The nearest number of runs that fills whole rounds, beside those of the checks that are due."""
+        if self.batch_size is None:
+            return count
+        return (
+            whole_rounds(count, self.batch_size) - (self._audit_seats + self._repeats_due) % self.batch_size
+        )
+
+    @property
+    def _audit_seats(self) -> int:
+        return 0 if self.audit is None else self.audit.seats(self.audited)
+
+    @property
+    def _repeats_due(self) -> int:
+        return 0 if self.emulate else max(0, probes.REPEATS - self.repeated)
 
     def tally(self) -> Tally:
-        return Tally({name: getattr(self, name) for name in _COUNTS}, copy.copy(self.watch))
+        counts = {name: getattr(self, name) for name in _COUNTS}
+        return Tally(counts, copy.copy(self.watch), self.audited, self.batch_size)
 
     def return_to(self, tally: Tally) -> None:
         vars(self).update(tally.counts)
         self.watch = copy.copy(tally.watch)
+        self.audited = tally.audited
+        self.batch_size = tally.batch_size
 
     def restore(self, arrays: dict[str, Any]) -> None:
         """From a checkpoint. What an older one lacks stays as it is."""
@@ -139,6 +170,8 @@ class Evaluator:
             setattr(self, name, int(arrays.get(name, getattr(self, name))))
         self.checks += made
         self.watch.restore(arrays)
+        passed, rounds, change, noise = map(float, arrays.get("audit", Progress()))
+        self.audited = Progress(int(passed), int(rounds), change, noise)
 
     def __call__(
         self, positions: Float[np.ndarray, "M D"], near: Float[np.ndarray, " M"] | None = None
@@ -159,7 +192,7 @@ class Evaluator:
 
         Any other row is finite, but for omitted observations and a log-likelihood of minus infinity.
         """
-        outputs = np.full((len(positions) + probes.REPEATS, self.model.width), np.nan)
+        outputs = np.empty((len(positions) + probes.REPEATS, self.model.width))
         points, failed = self.judged(positions, outputs=outputs)
         outputs = outputs[: len(positions)]
         outputs[failed] = np.nan
@@ -178,11 +211,12 @@ class Evaluator:
         """
         count = len(positions)
         self.require(count)
-        again = self._to_repeat(count)
+        again = self._to_repeat(count and count + self._audit_seats)
         if again is not None:
             positions = np.concatenate([positions, again.positions])
             near = None if near is None else np.concatenate([near, again.potential])
-        values, failed = self._rounds(positions, near, residuals or not self.gradient_free, outputs)
+        rounds = self._rounds_with_audit if count and self._audit_seats else self._rounds
+        values, failed = rounds(positions, near, residuals or not self.gradient_free, outputs)
         if again is not None:
             self.repeated += len(again.potential)
             if not self.pure:
@@ -204,9 +238,16 @@ class Evaluator:
         values, _, errors = self._evaluate(positions.astype(self.model.dtype), False, logged)
         return probes.Values(values[:, 0], next(iter(errors.values()), None))
 
+    def recomputed(self, positions: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M K"] | None:
+        """The outputs where it has run before, uncounted, if the model is pure and cheap."""
+        if self._batches is None or not self.pure or self.emulate:
+            return None
+        parts = np.array_split(positions, -(-len(positions) // self._longest(None)))
+        return np.concatenate([self._batches(part)[:, -self.model.width :].copy() for part in parts])
+
     def require_unchanged(self, stored: Points | None) -> None:
         """On a resume; raises `probes.Edited`. An older checkpoint has only its `stored` points to go by."""
-        if not self.watch.has_known and stored is not None:
+        if not self.watch.has_known and stored is not None and self.evaluations:
             self.watch.remember(stored.positions, stored.potential)
         if self.workers is None or isinstance(self.workers, Workers):
             probes.require_unchanged(self.probe, self.watch.known(probes.COUNT), self.model.dtype, self.pure)
@@ -237,14 +278,39 @@ class Evaluator:
             f"{self.watch.first_exception}".strip()
         )
 
+    def _longest(self, batch_size: int | None) -> int:
+        return batch_size or max(32, _MOST_OUTPUTS // self.model.width)
+
     def _to_repeat(self, count: int) -> probes.Known | None:
-        if self.emulate or self.repeated >= probes.REPEATS or not count or not self.watch.has_known:
+        room = self._repeats_due
+        if not room or not count or not self.watch.has_known:
             return None
-        room = probes.REPEATS - self.repeated
         if self.batch_size is not None and (-count % self.batch_size or self.rounds < _PATIENT_ROUNDS):
             room = min(room, -count % self.batch_size)
         room = min(room, self.budget - self.total - count)
         return self.watch.known(room) if room else None
+
+    def _rounds_with_audit(
+        self,
+        positions: Float[np.ndarray, "M D"],
+        near: Float[np.ndarray, " M"] | None,
+        whole: bool,
+        outputs: Float[np.ndarray, "M K"] | None,
+    ) -> tuple[Float[np.ndarray, "M width"], Bool[np.ndarray, " M"]]:
+        """As `_rounds`, with the audit's runs at the end of the first, which is judged before the next."""
+        assert self.audit is not None
+        again, expected = self.audit.next_runs(self.audited)
+        count = min(len(positions), -len(again) % self.widest)
+        found = np.empty((count + len(again), self.model.width))
+        nearby = None if near is None else np.concatenate([near[:count], expected])
+        values, failed = self._rounds(np.vstack([positions[:count], again]), nearby, whole, found)
+        self.audited = self.audit.judge(self.audited, found[count:])
+        if outputs is not None:
+            outputs[:count] = found[:count]
+        del found
+        nearby = None if near is None else near[count:]
+        rest = self._rounds(positions[count:], nearby, whole, None if outputs is None else outputs[count:])
+        return np.concatenate([values[:count], rest[0]]), np.concatenate([failed[:count], rest[1]])
 
     def _rounds(
         self,
@@ -254,8 +320,8 @@ class Evaluator:
         outputs: Float[np.ndarray, "M K"] | None,
     ) -> tuple[Float[np.ndarray, "M width"], Bool[np.ndarray, " M"]]:
         """Φ in the first column, and if `whole` the gradient or the residuals in the others."""
-        length = max(32, _MOST_OUTPUTS // self.model.width) if self.pure else self.widest
-        if isinstance(self.workers, Workers) and self.batch_size is None:
+        length = self._longest(None if self.pure and not self.emulate else self.at_once)
+        if isinstance(self.workers, Workers) and self.at_once is None:
             length = min(length, _WIDEST_UNASKED)
         if 0 < len(positions) <= length:
             return self._round(positions, near, whole, outputs)
@@ -288,7 +354,7 @@ class Evaluator:
             if len(ran):
                 values[ran], found, errors = self._evaluate(rounded[ran], whole, logged=True, watched=True)
         self.evaluations += len(ran)
-        self.rounds += -(-len(ran) // (self.batch_size or max(1, len(ran))))
+        self.rounds += -(-len(ran) // (self.at_once or max(1, len(ran))))
 
         if near is None:
             outlier = failures.too_good(values[:, 0], self.watch.best)
@@ -318,14 +384,16 @@ class Evaluator:
     ) -> tuple[Float[np.ndarray, "M width"], Float[np.ndarray, "M K"], dict[int, BaseException]]:
         """The values as for `_rounds`; without gradients the outputs; and the exceptions by row."""
         width = 1 + whole * self._width
-        if self.workers is None:
-            assert self._batches is not None
-            rows = self._batches(positions)
+        logged = logged and self.gradient_free
+        if logged:
+            self.runs.expect(positions)
+        if not self.replays:
+            rows, errors = self._compiled(positions)
+            if logged:
+                self._log(rows[:, 1 + self._width :].copy())
             values = rows[:, :width].copy() if self.gradient_free else rows
-            error = None if self.pure else callback.caught()
-            errors = {} if error is None else {int(np.isnan(values.sum(axis=1)).argmax()): error}
             return values, rows[:, -self.model.width :], errors
-        outputs, errors = self._outputs(self.workers, self.model.space.physical(positions), logged)
+        outputs, errors = self._outputs(positions, logged)
         values = np.empty((len(positions), width))
         # In parts, since each operation on long outputs makes a copy.
         length = max(1, _MOST_OUTPUTS // 4 // self.model.width)
@@ -338,24 +406,49 @@ class Evaluator:
                 values[part, 1:] = residuals
         return values, outputs, errors
 
+    def _compiled(
+        self, positions: Float[np.ndarray, "M D"]
+    ) -> tuple[Float[np.ndarray, "M width"], dict[int, BaseException]]:
+        assert self._batches is not None
+        rows = self._batches(positions)
+        error = None if self.pure else callback.caught()
+        if error is None:
+            return rows, {}
+        return rows, {int(np.isnan(rows[:, : 1 + self._width].sum(axis=1)).argmax()): error}
+
     def _outputs(
-        self, workers: Source, physical: Float[np.ndarray, "M P"], logged: bool
+        self, positions: Float[np.ndarray, "M D"], logged: bool
     ) -> tuple[Float[np.ndarray, "M K"], dict[int, BaseException]]:
         """From the log as far as it reaches, and then from the model."""
-        known = self.runs.replay(physical) if logged else np.empty((0, self.model.width))
-        if len(known) == len(physical):
-            return known, {}
-        spare = workers.spare_calls
-        workers.report = self._log if logged else None
-        outputs = workers.run(physical[len(known) :])
-        self.checks += workers.spare_calls - spare
-        errors = {len(known) + row: error for row, error in workers.errors.items()}
-        return np.vstack([known, outputs]) if len(known) else outputs, errors
+        physical = self.model.space.physical(positions)
+        known = self.runs.replay(physical) if logged else []
+        done = sum(map(len, known))
+        if done == len(physical):
+            return np.concatenate(known), {}
+        workers = self.workers
+        if workers is None:
+            rows, errors = self._compiled(positions[done:])
+            outputs = rows[:, -self.model.width :]
+            if logged:
+                self._report(physical[done:], outputs)
+        else:
+            spare = workers.spare_calls
+            workers.report = self._report if logged else None
+            outputs = workers.run(physical[done:])
+            self.checks += workers.spare_calls - spare
+            errors = workers.errors
+        errors = {done + row: error for row, error in errors.items()}
+        return np.vstack([*known, outputs]) if done else outputs, errors
 
-    def _log(self, physical: Float[np.ndarray, "M P"], outputs: Float[np.ndarray, "M K"]) -> None:
+    def _report(self, physical: Float[np.ndarray, "M P"], outputs: Float[np.ndarray, "M K"]) -> None:
         if self.runs.has_room:
-            self.runs.add(physical, outputs)
+            self.runs.add(np.hstack([physical, outputs], dtype=float))
             self.on_progress()
+
+    def _log(self, rows: Float[np.ndarray, "M P+K"]) -> None:
+        """Runs that no step will replay."""
+        if self.runs.held != "nothing":
+            self.runs.add(rows)
 
     def _look_for_outage(
         self,
@@ -373,9 +466,14 @@ class Evaluator:
         if self.drought < self.suspect_drought or not self.watch.has_known:
             return
         # One run settles most alarms. A model that fails now and then gets a few more chances.
-        for count in (1, min(3, self.batch_size or 3)):
+        # Where a round takes the time, they all go in one.
+        for count in (
+            (1, min(3, self.at_once or 3)) if (self.at_once or 1) < _OUTAGE_RUNS else (_OUTAGE_RUNS,)
+        ):
             self.require(count)
             known = self.watch.known(count)
+            if count == _OUTAGE_RUNS:
+                known = probes.Known(*(part[np.arange(count) % len(part)] for part in known))
             found = self.probe(known.positions, logged=True)
             self.failures += int(failures.judge(self.model, found.potential, None).failed.sum())
             if not failures.jumped(found.potential, known.potential, 1 + self._width).all():

@@ -61,8 +61,9 @@ def gap(before: Float[np.ndarray, " M"], after: Float[np.ndarray, " M"], dtype: 
 def warn_of_noise(change: float) -> None:
     warn(
         f"The model is not deterministic: two runs at one position differ by {change:.3g} in log density. "
-        "Each particle keeps the value of its one run, so the draws favour lucky runs. Fix the simulator's "
-        "random seed, or average its noise away."
+        "Each particle keeps the value of its one run, so the draws favour lucky runs. Set `emulate=True`, "
+        "which gives the posterior of the model's mean output. Fixing its random seed is no cure for a "
+        "chaotic model: that hides the noise, and makes the answer worse."
     )
 
 

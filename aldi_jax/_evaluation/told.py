@@ -33,7 +33,10 @@ def is_unusable(model: Model, outputs: Float[np.ndarray, "N K"]) -> bool:
     if np.isneginf(outputs).all():
         return False
     with np.errstate(all="ignore"):
-        potential, _ = model.score(np.zeros((len(outputs), model.dimension)), outputs)
+        parts = np.array_split(outputs, min(len(outputs), 1 + outputs.size // 2**20))
+        potential = np.concatenate(
+            [model.score(np.zeros((len(part), model.dimension)), part)[0] for part in parts]
+        )
     if not model.least_squares:
         return bool(
             np.isnan(outputs).any(axis=1).all() and failures.judge(model, potential, None).failed.all()

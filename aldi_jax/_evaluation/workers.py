@@ -25,6 +25,7 @@ Report = Callable[[Float[np.ndarray, "M P"], Float[np.ndarray, "M K"]], None]
 
 # An interrupt loses one part of a round. With no executor to keep busy, a part lasts about this long.
 _PART_SECONDS = 0.25
+_MOST_IN_A_PART = 2**21  # numbers, which are held in a few copies
 
 
 class Source(abc.ABC):
@@ -58,7 +59,8 @@ class Workers(Source):
         self._plain = model.output.shapes[0] if model.output is not None and whole else None
 
     def run(self, physical: Float[np.ndarray, "M P"]) -> Float[np.ndarray, "M K"]:
-        outputs = np.full((len(physical), self._model.width), np.nan)
+        outputs = np.empty((len(physical), self._model.width))
+        most = max(1, min(4 * len(physical), _MOST_IN_A_PART // self._model.width))
         self.errors = {}
         done = 0
         while done < len(physical):
@@ -67,7 +69,7 @@ class Workers(Source):
             began = time.perf_counter()
             self._fill(outputs[rows], physical[rows], done)
             rate = len(outputs[rows]) / max(time.perf_counter() - began, 1e-6)
-            self._part = int(np.clip(rate * _PART_SECONDS, 1, 4 * len(physical)))
+            self._part = int(np.clip(rate * _PART_SECONDS, 1, most))
             if self.report is not None:
                 self.report(physical[rows], outputs[rows])
             done += count
@@ -80,7 +82,11 @@ class Workers(Source):
         before = self._caller.calls
         results = self._caller.each(len(physical), lambda row: layout.unflatten(physical[row].copy()))
         self.spare_calls += self._caller.calls - before - len(physical)
-        for row, result in enumerate(results):
+        for row in range(len(results)):
+            # Each is let go at once, since outputs may be long.
+            result = results[row]
+            results[row] = None
+            outputs[row] = np.nan
             if isinstance(result, BaseException):
                 self.errors[first + row] = result
                 continue

@@ -16,7 +16,7 @@ from .._storage.checkpoint import Checkpoint, Saved, digest, identify
 from .._storage.memory import host_memory
 from .._targets.inputs import as_choice, as_count, as_key_data, as_positive
 from .._targets.targets import InverseProblem, LogLikelihood, Target
-from . import given, route, settings
+from . import route, settings
 from .draw.chains import ensemble_size
 from .observing import Observer
 from .run import Run
@@ -81,28 +81,24 @@ class Arguments(NamedTuple):
         own = {
             "`emulate`": str(self.emulate),
             "`gradient_free`": str(self.gradient_free),
-            "`batch_size`": str(self.batch_size),
             "`start`": digest(None if opened.start is None else opened.start.astype("f4")),
             "draw shape (`observe`)": str(observer and observer.shapes),
         }
         return Checkpoint(path, identify("infer", self.key_data, target, opened.snapshot.model) | own)
 
-    def run(
-        self, target: Target, opened: Opened, saved: Saved | None, observer: Observer | None = None
-    ) -> Run:
-        """A new one, with the ensemble's size of the `saved` run if there is one."""
+    def run(self, opened: Opened, saved: Saved | None, observer: Observer | None = None) -> Run:
+        """A new one. A compiled model takes the ensemble's size from the `saved` run, if there is one."""
         model = opened.snapshot.model
         policy = settings.current()
         descends = route.descends(model, self.gradient_free, self.min_ess, policy)
         size = ensemble_size(self.min_ess, self.gradient_free, model.dimension, descends)
         if self.batch_size is not None and self.gradient_free:
             size = whole_rounds(max(size, self.batch_size), self.batch_size)
-        size = size if saved is None else int(saved.arrays["record.size"])
         evaluate = Evaluator(
             opened.snapshot,
             self.gradient_free,
             opened.workers,
-            size,
+            size if saved is None else int(saved.arrays["record.size"]),
             self.budget,
             self.batch_size,
             self.emulate,
@@ -111,10 +107,10 @@ class Arguments(NamedTuple):
         start = trial_position(model, opened.start)
         coarse = None if self.coarse is None else Coarse(self.coarse, model, start)
         run = Run(evaluate, policy, opened.start, self.min_ess, size, observer, coarse)
-        flat = None if self.runs is None else given.read_runs(self.runs, target, model)
-        run.given = flat and given.in_support(model, flat)
-        _require_affordable(run)
-        _require_room(run, descends)
+        field = route.is_field(model, self.gradient_free) if hasattr(route, "is_field") else False  # pyright: ignore
+        if not field:
+            _require_affordable(run)
+        _require_room(run, descends or field)
         return run
 
 

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 from .._drivers import ask_tell
 from .._drivers.rounds import Rounds, match
 from .._errors import SamplingError
+from .._evaluation.audit import Contradiction
 from .._evaluation.evaluator import BudgetSpent
 from .._evaluation.opening import open_elsewhere
 from .._evaluation.points import Points
@@ -20,10 +21,11 @@ from .._results.result import Result
 from .._results.runs import Runs
 from .._results.status import Code
 from .._targets.targets import Target
-from . import engine, report, storage
+from . import engine, given, report, storage
 from .arguments import Arguments
 from .engine import Mark
 from .explore.starts import NoStart
+from .outputs import as_runs
 from .storage import Storage
 
 # In a smaller round, every run may well fail because of where it is.
@@ -83,21 +85,30 @@ class _Inference(AskTell):
         opened = open_elsewhere(target, start)
         self._key_data = arguments.key_data
         self._model = opened.snapshot.model
+        rows = given.read_runs(arguments.runs, target, self._model)
         self._directory = arguments.checkpoint(checkpoint, target, opened)
         saved = self._directory and storage.load(self._directory)
-        self._run = arguments.run(target, opened._replace(workers=Told()), saved)
+        self._run = arguments.run(opened._replace(workers=Told()), saved)
         self._store = self._directory and Storage(self._directory, self._run)
         if self._store is not None and saved is not None:
-            self._store.restore(saved)
+            self._store.restore(saved, rows is not None)
+        given.take(self._run, rows)
         arrays = {} if saved is None else saved.arrays
         self._rounds = Rounds(self._model, self._directory, arrays)
         self._told = {name: arrays[name] for name in ("told.digests",) if name in arrays}
         self._rough: list[Points] = []
         self._resting = Mark.of(self._run)
+        self._contradiction: Contradiction | None = None
         self._asked = self._advance()
         self._owed = self._asked if saved is None else arrays.get("asked", np.empty((0, 0)))
         if self._asked is None and not report.has_answer(self._run, self._rough):
             raise report.too_few_runs(self._run)
+        if self._asked is not None and self._owed is not None and _begin_alike(self._owed, self._asked):
+            # With another `batch_size` the same runs are cut into other rounds.
+            self._asked = self._owed
+        if self._store is not None and self._store.lacks_given:
+            # The next job may leave them out.
+            self._save(self._owed if self._owed is not None and len(self._owed) else None, self._told)
 
     @property
     def particles(self) -> PyTree:
@@ -117,7 +128,7 @@ class _Inference(AskTell):
             self._save(asked, self._told)
             self._owed = asked
         self._rounds.just_asked = True
-        return self._rounds.lacking(asked)
+        return self._rounds.lacking(asked)[: self._run.evaluate.at_once]
 
     def tell(
         self, outputs: Float[ArrayLike, "N K"], positions: Float[ArrayLike, "N D"] | None = None
@@ -126,11 +137,13 @@ class _Inference(AskTell):
         with contextlib.nullcontext() if self._directory is None else self._directory.held():
             if not self._is_owed(asked) and not self._includes(asked, positions):
                 return self._tell_another_round(asked, outputs, positions)
-            rows = self._rounds.collect(asked, outputs, positions)
+            rows = self._rounds.collect(asked, outputs, positions, self._run.evaluate.at_once)
             if rows is not None:
                 self._take(asked, rows)
 
     def result(self) -> Result:
+        if self._contradiction is not None:
+            raise self._contradiction
         if not report.has_answer(self._run, self._rough):
             raise RuntimeError("There is no result yet: `tell` more rounds first.")
         with np.errstate(all="ignore"):
@@ -141,16 +154,15 @@ class _Inference(AskTell):
             )
 
     def _round(self) -> Float[np.ndarray, "N D"]:
+        if self._contradiction is not None:
+            raise self._contradiction
         if self._asked is None:
             raise RuntimeError("The run is done. Take its `result()`.")
         return self._asked.copy()
 
     def _is_owed(self, asked: Float[np.ndarray, "N D"]) -> bool:
         owed = self._owed
-        rounding = 1e-6 * np.ptp(asked, axis=0) + 1e-9 * np.abs(asked)
-        return (
-            owed is not None and owed.shape == asked.shape and bool((np.abs(owed - asked) <= rounding).all())
-        )
+        return owed is not None and len(owed) == len(asked) and _begin_alike(owed, asked)
 
     def _includes(self, asked: Float[np.ndarray, "N D"], positions: ArrayLike | None) -> bool:
         if positions is None:
@@ -173,7 +185,7 @@ class _Inference(AskTell):
         told = self._rounds.arrays(asked, outputs)
         outage = None
         with self._undone_on_error():
-            evaluate.runs.add(asked, outputs)
+            evaluate.runs.add(np.hstack([asked, outputs], dtype=float))
             try:
                 following = self._advance()
             except Outage as error:
@@ -202,7 +214,7 @@ class _Inference(AskTell):
         physical = self._owed if positions is None else self._rounds.read_positions(positions)
         if len(self._owed):
             match(self._owed, np.zeros(len(self._owed), bool), physical)
-        rows = np.hstack([physical, read_outputs(self._model, outputs, len(physical))])
+        rows = np.hstack([physical, read_outputs(self._model, outputs, len(physical))], dtype=float)
         with self._undone_on_error():
             self._run.evaluate.runs.set_aside(rows)
             # A bare `tell` is never again taken to mean that round.
@@ -254,6 +266,21 @@ class _Inference(AskTell):
         except Outage:
             self._return()
             raise
+        except Contradiction as error:
+            error.runs = as_runs(self._model, run.evaluate.runs.own())
+            if self._store is not None:
+                self._store.checkpoint.require_current()
+                self._store.save_contradicted(self._resting, self._told)
+            self._contradiction = error
+            raise
         except NoStart:
             raise run.evaluate.why_no_start() from None
         return None
+
+
+def _begin_alike(owed: Float[np.ndarray, "M D"], asked: Float[np.ndarray, "N D"]) -> bool:
+    """Whether one round is the other, or the first part of it."""
+    count = min(len(owed), len(asked))
+    rounding = 1e-6 * np.ptp(asked, axis=0) + 1e-9 * np.abs(asked[:count])
+    same_width = count > 0 and owed.shape[1:] == asked.shape[1:]
+    return same_width and bool((np.abs(owed[:count] - asked[:count]) <= rounding).all())

@@ -12,6 +12,7 @@ from .run import Run, Stage, name_of
 
 # A stage with no approximation yet leaves at most this share of the budget for a last, rough answer.
 _MOST_RESERVED = 0.25
+_BEFORE_CHAINS = {"search", "emulate", "tempering", "importance", "check"}
 
 
 class Mark(NamedTuple):
@@ -83,3 +84,13 @@ def step(key_data: np.ndarray, run: Run) -> None:
     costs = run.record.costs | {name: run.record.costs.get(name, 0) + evaluate.evaluations - before}
     run.stage = after
     run.note(steps=run.record.steps + 1, points=after.points.values(), costs=costs)
+    adopt_batch_size(run)
+
+
+def adopt_batch_size(run: Run) -> None:
+    """That of this call, after a resume with another. Chains that have begun keep their number."""
+    evaluate = run.evaluate
+    if evaluate.batch_size != evaluate.at_once:
+        evaluate.batch_size = evaluate.at_once
+        if set(run.record.costs) <= _BEFORE_CHAINS:
+            run.note(size=run.size)

@@ -1,24 +1,25 @@
-"""Reading the `runs` that the caller has paid for."""
+"""The `runs` that the caller has paid for."""
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, PyTree
 
 from .._evaluation import failures
+from .._evaluation.audit import Audit
 from .._evaluation.python import unmask
+from .._evaluation.runs import tags_of
 from .._results.runs import Rows, Runs
 from .._targets.inputs import as_floats, as_tree
 from .._targets.layout import Layout
 from .._targets.model import Model
 from .._targets.names import Names, is_labelled
 from .._targets.targets import Target
+from .run import Run
 
-Flat = tuple[Float[np.ndarray, "M P"], Float[np.ndarray, "M K"]]
 
-
-def read_runs(runs: Runs, target: Target, model: Model) -> Flat | None:
-    """Flat physical positions and outputs, with a row of NaN for a run that failed."""
-    if not len(runs):
+def read_runs(runs: Runs | None, target: Target, model: Model) -> Float[np.ndarray, "M P+K"] | None:
+    """As rows of the log, with NaN outputs for a run that failed."""
+    if runs is None or not len(runs):
         return None
     try:
         physical = np.array(_positions(runs.positions, target, model), float)
@@ -27,25 +28,57 @@ def read_runs(runs: Runs, target: Target, model: Model) -> Flat | None:
         raise ValueError(f"`runs` does not fit this target. {error}") from None
     for row in np.flatnonzero(~np.isfinite(physical).all(axis=1))[:1]:
         raise ValueError(f"The positions of `runs` must be finite, but that of run {row} is not.")
+    return _with_failures(model, np.hstack([physical, outputs]))
+
+
+def take(run: Run, rows: Float[np.ndarray, "M P+K"] | None) -> None:
+    """Hands the stages these runs and those of the checkpoint, each once, and plans the audit of new ones."""
+    evaluate = run.evaluate
+    model = evaluate.model
+    log = evaluate.runs
+    if rows is not None:
+        known = np.concatenate([_tags(model, block) for block in (log.given, *log.own())])
+        new = ~np.isin(_tags(model, rows), known) if len(known) else np.ones(len(rows), bool)
+        if new.any():
+            log.given = rows if new.all() and not len(log.given) else np.vstack([log.given, rows[new]])
+    usable = log.given
+    if log.adopted:
+        usable = _with_failures(model, np.vstack([usable, *log.own()])[: len(usable) + log.adopted])
+    passed = evaluate.audited.passed
+    with np.errstate(all="ignore"):
+        run.given = _in_support(model, usable)
+        unchecked = _in_support(model, log.given[passed:]) if passed or log.adopted else run.given
+        evaluate.audit = unchecked and Audit.of(model, len(log.given), *unchecked)
+
+
+def _with_failures(model: Model, rows: Float[np.ndarray, "M P+K"]) -> Float[np.ndarray, "M P+K"]:
+    outputs = rows[:, -model.width :]
     outputs[failures.of_outputs(model, outputs)] = np.nan
-    return physical, outputs
+    return rows
 
 
-def in_support(model: Model, given: Flat) -> tuple[Float[np.ndarray, "M D"], Float[np.ndarray, "M K"]] | None:
+def _tags(model: Model, rows: Float[np.ndarray, "M P+K"]) -> Float[np.ndarray, " M"]:
+    """Equal for equal runs. NaN has many bit patterns, and a fill value comes back from a result as NaN."""
+    parts = (_with_failures(model, part.copy()) for part in np.array_split(rows, 1 + rows.size // 2**20))
+    return np.concatenate([tags_of(np.nan_to_num(part, nan=np.pi)) for part in parts])
+
+
+def _in_support(
+    model: Model, given: Float[np.ndarray, "M P+K"]
+) -> tuple[Float[np.ndarray, "M D"], Float[np.ndarray, "M K"]] | None:
     """The hidden positions and the outputs of the runs that this prior could have drawn."""
-    physical, outputs = given
+    physical, outputs = np.split(given, [model.space.layout.size], axis=1)
     link = model.space.link
-    if link is None:
-        return given
+    if link is None or not len(given):
+        return (physical, outputs) if len(given) else None
     rows = np.flatnonzero(link.contains(physical))
     if not len(rows):
         return None
     inside = physical[rows]
-    with np.errstate(all="ignore"):
-        hidden = link.unconstrain(inside, "runs")
-        # A value in a gap of the prior comes back as another.
-        rounding = 1e-4 * np.ptp(inside, axis=0) + 1e-5 * np.abs(inside) + 1e-12
-        reached = (np.abs(link.constrain(hidden) - inside) <= rounding).all(axis=1)
+    hidden = link.unconstrain(inside, "runs")
+    # A value in a gap of the prior comes back as another.
+    rounding = 1e-4 * np.ptp(inside, axis=0) + 1e-5 * np.abs(inside) + 1e-12
+    reached = (np.abs(link.constrain(hidden) - inside) <= rounding).all(axis=1)
     reached &= np.isfinite(hidden).all(axis=1)
     if not reached.any():
         return None

@@ -15,6 +15,7 @@ from .._algebra.arrays import is_traced
 from .._algebra.threads import one_blas_thread
 from .._drivers.progress import progress_bar
 from .._errors import SamplingError
+from .._evaluation.audit import Contradiction
 from .._evaluation.evaluator import BudgetSpent
 from .._evaluation.opening import open_model
 from .._evaluation.points import Points
@@ -24,7 +25,7 @@ from .._results.result import Result
 from .._results.runs import Runs
 from .._results.status import Code
 from .._targets.targets import Target
-from . import engine, report, storage
+from . import engine, forecast, given, outputs, report, storage
 from .arguments import Arguments, observer_of
 from .engine import Mark
 from .explore.starts import NoStart
@@ -32,6 +33,8 @@ from .run import Run, name_of
 from .storage import Storage
 
 _SAVE_SECONDS = 1.0
+# Saves of long outputs are spaced out, to take no more than this share of the time.
+_SHARE_SAVING = 0.2
 
 
 def infer(
@@ -77,6 +80,7 @@ def infer(
     )
     opened = open_model(target, start, arguments.gradient_free, executor)
     observer = observer_of(observe, opened)
+    rows = given.read_runs(runs, target, opened.snapshot.model)
     directory = arguments.checkpoint(checkpoint, target, opened, observer)
     with contextlib.ExitStack() as stack:
         # Overflow is how a trial step fails, and every stage checks for it.
@@ -84,15 +88,17 @@ def infer(
         if directory is not None:
             stack.enter_context(directory.held())
         saved = directory and storage.load(directory)
-        run = arguments.run(target, opened, saved, observer)
+        run = arguments.run(opened, saved, observer)
         store = directory and Storage(directory, run)
         if store is not None and saved is not None:
-            store.restore(saved)
+            store.restore(saved, rows is not None)
+        given.take(run, rows)
+        del saved, rows
         # A model in NumPy keeps its own threads.
         if opened.workers is None:
             stack.enter_context(one_blas_thread(run.evaluate.model.dimension))
         with progress_bar(progress, math.ceil(run.min_ess), "ESS") as bar:
-            rough = _Driver(arguments.key_data, run, store, save_each_step=executor is not None).drive(bar)
+            rough = _Driver(arguments.key_data, run, store, executor is not None or run.emulate).drive(bar)
         return report.conclude(run, rough)
 
 
@@ -105,7 +111,7 @@ class _Driver:
         self._store = store
         self._save_each_step = save_each_step
         self._sound = Mark.of(run)  # the last state that is known to hold no part of an outage
-        self._saved_at = time.perf_counter()
+        self._next_save = time.perf_counter() + _SAVE_SECONDS
 
     def drive(self, bar: Any) -> list[Points]:
         """Gives rough draws, if the budget was too small for any others."""
@@ -116,16 +122,24 @@ class _Driver:
             rough = self._steps(bar)
         except NoStart:
             raise evaluate.why_no_start() from evaluate.watch.error
+        except Contradiction as error:
+            error.runs = outputs.as_runs(evaluate.model, evaluate.runs.own())
+            if self._store is not None:
+                self._store.save_contradicted(self._sound, {})
+            raise
         except Halt as error:
             self._sound.restore(run)
-            if isinstance(error, Outage):
-                evaluate.runs.discard()
-            self._save()
+            sound = evaluate.runs.before_any_outage()
+            evaluate.runs.discard()
+            # The checkpoint takes no run of an outage's step, but the result has those that worked.
+            if self._store is not None:
+                self._store.save(self._sound, sound[:0] if isinstance(error, Outage) else sound)
+            evaluate.runs.add(sound)
             result = run.record.points and report.result_of(run, Code.INTERRUPTED, str(error))
             raise SamplingError(str(error), result) from error.__cause__
         except BaseException:
             # Ctrl-C, or what a signal handler raises. A second fault in saving must not hide it.
-            if len(evaluate.runs.pending):
+            if evaluate.runs.has_pending and evaluate.replays:
                 with contextlib.suppress(OSError):
                     self._save()
             raise
@@ -154,18 +168,24 @@ class _Driver:
         return []
 
     def _save_if_due(self, at_once: bool = False) -> None:
-        if self._store is not None and (at_once or time.perf_counter() - self._saved_at > _SAVE_SECONDS):
+        if self._store is not None and (at_once or time.perf_counter() > self._next_save):
             self._save()
 
     def _save(self) -> None:
         if self._store is not None:
+            began = time.perf_counter()
             self._store.save(self._sound, self._run.evaluate.runs.before_any_outage())
-            self._saved_at = time.perf_counter()
+            now = time.perf_counter()
+            self._next_save = now + max(_SAVE_SECONDS, (now - began) / _SHARE_SAVING)
 
 
 def _show(bar: Any, run: Run) -> None:
     """The bar fills with the ESS, as last judged."""
     assert run.stage is not None
-    bar.desc = f"{name_of(run.stage)}, {run.evaluate.evaluations:,} model runs"
+    if bar.disable:
+        return
+    needed = forecast.runs_needed(run)
+    outlook = f", about {needed:,} to go" if needed else ""
+    bar.desc = f"{name_of(run.stage)}, {run.evaluate.evaluations:,} model runs{outlook}"
     bar.miniters = 0
     bar.update(math.ceil(min(run.ess, run.min_ess)) - bar.n)

@@ -22,6 +22,7 @@ class Draws(NamedTuple):
     values: Float[np.ndarray, "N P"]  # hidden positions; for chains with `observe`, its values
     potential: Float[np.ndarray, " N"]
     log_weights: Float[np.ndarray, " N"] | None = None  # of exp(-Φ) over the proposal's density
+    tags: Float[np.ndarray, " N"] | None = None  # with `observe`, by which the log of runs finds the outputs
 
 
 class Record(NamedTuple):

@@ -1,5 +1,6 @@
 """What `infer` can say of its draws."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -9,9 +10,10 @@ from .._errors import warn
 from .._evaluation.points import Points
 from .._fit.weights import effective_size, from_logs, pareto_k
 from .._results.result import Result
+from .._results.runs import Beside
 from .._results.status import Code, Status, as_bytes
 from .._storage.memory import allocate, hand_over
-from . import doubts, forecast, route
+from . import doubts, forecast, outputs, route
 from .adapt.adapt import Adapt
 from .check.check import Check
 from .draw import importance, stopping
@@ -87,8 +89,8 @@ def _shortfalls(run: Run) -> list[str]:
     elif isinstance(run.stage, Adapt) or run.last(Adapt):
         when = "in the warm-up, so these are only a rough approximation"
     else:
-        return [*found, doubts.EARLY_BUDGET.format(budget=budget)]
-    return [*found, doubts.BUDGET.format(budget=budget, when=when)]
+        return [*found, doubts.EARLY_BUDGET.format(budget=budget), *outlook]
+    return [*found, doubts.BUDGET.format(budget=budget, when=when), *outlook]
 
 
 def result_of(run: Run, code: Code, detail: str, rough: Sequence[Points] = ()) -> Result:
@@ -119,6 +121,7 @@ def result_of(run: Run, code: Code, detail: str, rough: Sequence[Points] = ()) -
     # Every stage has an entry, so that the results of different routes can be stacked.
     stages = {name: np.array([-1, 0]) for name in route.NAMES}
     stages |= {name: np.array([place, runs]) for place, (name, runs) in enumerate(record.costs.items())}
+    beside = Beside(outputs.runs_of(run), outputs.predictions_of(run, rough or [last]))
     result = hand_over(
         Result(
             draws=model.space.position(kept) if run.observer is None else run.observer.unflatten(kept),
@@ -138,15 +141,7 @@ def result_of(run: Run, code: Code, detail: str, rough: Sequence[Points] = ()) -
             _emulator_error=np.array(record.emulator_error, model.dtype) if emulated else None,
         )
     )
-    predictions = None
-    own = getattr(run.stage, "predictions", None)
-    chains = run.draws and not are_weighted(run.draws)
-    if own is not None and model.output is not None and not (chains and run.observer):
-        hidden = kept if chains else np.stack([points.positions for points in rough or [last]])
-        if hidden[..., 0].size * model.width * 8 <= 2**28:
-            flat = own(run, np.asarray(hidden, float).reshape(-1, model.dimension))
-            predictions = model.output.unflatten(flat.reshape(*hidden.shape[:2], -1))
-    return result._with(None, predictions)
+    return dataclasses.replace(result, _beside=beside)
 
 
 def _evidence(run: Run) -> tuple[float, float]:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.points import Points
+from .._evaluation.runs import tags_of
 from .._fit.approximation import Approximation
 from .observing import Observer
 from .record import Draws, Record
@@ -63,12 +64,19 @@ class Run:
         self.coarse = coarse
         # The hidden positions and outputs of the caller's runs, as far as they lie in the prior's support.
         self.given: tuple[Float[np.ndarray, "M D"], Float[np.ndarray, "M K"]] | None = None
+        self.size = size  # of the ensemble that this call would choose
         self.record = Record(size)
         self.draws: list[Draws] = []
         self.stage: Stage | None = None
         self.ended: dict[str, Stage] = {}  # the last state of each stage that has ended, by name
         self.history: tuple[str, ...] = ()  # their names and outcomes, in order
         self.ess = 0.0  # as last judged
+
+    @property
+    def tags_draws(self) -> bool:
+        """Whether chains need tags for their predictions, since they keep no positions."""
+        evaluate = self.evaluate
+        return self.observer is not None and evaluate.gradient_free and evaluate.model.output is not None
 
     def last(self, kind: type[S]) -> S | None:
         return next((stage for stage in self.ended.values() if isinstance(stage, kind)), None)
@@ -87,7 +95,8 @@ class Run:
     def kept(self, points: Points) -> Draws:
         """An ensemble as it is kept: its positions, or what `observe` makes of them."""
         if self.observer is not None:
-            return Draws(self.observer.values(points.positions), points.potential)
+            tags = tags_of(points.positions.astype(self.evaluate.model.dtype)) if self.tags_draws else None
+            return Draws(self.observer.values(points.positions), points.potential, tags=tags)
         return Draws(points.positions.astype(self.evaluate.model.dtype, copy=False), points.potential)
 
     def quantities(self, ensembles: list[Draws]) -> list[Float[np.ndarray, "N P"]]:

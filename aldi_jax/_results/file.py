@@ -10,7 +10,7 @@ import numpy as np
 
 from .._storage.files import Damaged, read_archive, sync_directory, write_archive
 from .._storage.trees import describe, rebuild
-from .runs import Runs
+from .runs import Beside, Runs
 from .status import Code, Status
 
 # Fields may be added, with defaults, under one version. It rises when an older release would misread a file.
@@ -23,6 +23,7 @@ T = TypeVar("T")
 def write(path: str | os.PathLike[str], result: Any) -> None:
     arrays: dict[str, np.ndarray] = {}
     fields = _fields_of(result) | {"status": _fields_of(result.status)}
+    del fields["beside"]
     if result.runs is not None:
         fields["runs"] = {"positions": result.runs.positions, "outputs": result.runs.outputs}
     if result.predictions is not None:
@@ -65,9 +66,9 @@ def read(path: str | os.PathLike[str], kind: type[T]) -> T:
     try:
         fields = {name: rebuild(node, arrays) for name, node in json.loads(str(arrays["header"])).items()}
         status = _from_fields(Status, fields["status"])
-        result = _from_fields(kind, fields | {"status": status})
         runs = Runs._of(**fields["runs"]) if "runs" in fields else None
-        result = result._with(runs, fields.get("predictions"))
+        beside = Beside(runs, fields.get("predictions"))
+        result = _from_fields(kind, fields | {"status": status, "beside": beside})
     except (KeyError, StopIteration, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise refusal(f"is damaged: its header does not describe a result ({error!r})") from error
     if not np.isin(status.code, list(Code)).all():

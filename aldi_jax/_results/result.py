@@ -18,7 +18,7 @@ from . import file
 from .arviz import to_arviz
 from .predict import predict, spread
 from .quantities import Chains, named_leaves
-from .runs import Runs
+from .runs import Beside, Runs
 from .status import Code, Status
 from .summary import Source, Summary, summarise
 
@@ -50,6 +50,7 @@ class Result(eqx.Module):
     _labels: str = eqx.field(static=True, default="")
     # None for draws that are not emulated.
     _emulator_error: Float[Any, "*repeats"] | None = None
+    _beside: Beside = eqx.field(default=Beside(), repr=False)
 
     @property
     def ok(self) -> Bool[Any, "*repeats"]:
@@ -76,25 +77,16 @@ class Result(eqx.Module):
     @property
     def runs(self) -> Runs | None:
         """The model runs of gradient-free `infer`, given ones included. None beyond 256 MiB."""
-        return vars(self).get("_runs")
+        return self._beside.runs
 
     @property
     def predictions(self) -> PyTree | None:
         """The outputs at each draw, from gradient-free `infer` of an `InverseProblem`, up to 256 MiB."""
-        return vars(self).get("_predictions")
+        return self._beside.predictions
 
     @property
     def _emulated(self) -> bool:
         return self._emulator_error is not None
-
-    def _with(self, runs: Runs | None, predictions: PyTree | None) -> "Result":
-        """These two ride beside the pytree, which `jit` and `jax.tree.map` rebuild without them.
-
-        As leaves they would keep results with different numbers of runs from being stacked, and as static
-        fields `jit` would keep them alive.
-        """
-        vars(self).update(_runs=runs, _predictions=predictions)
-        return self
 
     def check(self) -> "Result":
         """Raises `SamplingError`, with the cause and a remedy, unless `ok`. Returns the result."""

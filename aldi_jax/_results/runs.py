@@ -1,5 +1,6 @@
 """Model runs as users see them."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -54,6 +55,20 @@ class Runs:
 
     def __repr__(self) -> str:
         return f"Runs({self._count:,} runs)"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Beside:
+    """What rides beside a result's pytree, so that `jit` and `jax.tree.map` give a result without it.
+
+    As leaves, runs would keep two results from being stacked, and as static data `jit` would keep them alive.
+    """
+
+    runs: Runs | None = None
+    predictions: PyTree | None = None
+
+
+jax.tree_util.register_pytree_node(Beside, lambda _: ((), None), lambda *_: Beside())
 
 
 class Rows(list[Any]):

@@ -6,7 +6,7 @@ import json
 import os
 import pathlib
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -24,6 +24,7 @@ FORMAT_VERSION = 2
 _STATE = "state.npz"
 _PARTIAL = "state.npz.partial"
 _PARTS = "round.npz"
+_LOGS = ("draws", "runs", "outputs", "tags", "given")
 _EMPTY = {"number": 0, "bytes": 0, "crc32": 0}
 # What a file from before such a setting was written with.
 _FORMERLY = {"`emulate`": "False"}
@@ -31,9 +32,17 @@ _FORMERLY = {"`emulate`": "False"}
 
 class Saved(NamedTuple):
     arrays: dict[str, np.ndarray]
-    draws: np.ndarray  # the bytes of each log
-    runs: np.ndarray
+    draws: np.ndarray  # the bytes of that log
+    logs: dict[str, np.ndarray]  # and of the others
     version: int
+    identity: dict[str, str]
+
+
+class Added(NamedTuple):
+    """To a log of float64, or to a new one in its place."""
+
+    blocks: Sequence[np.ndarray]
+    anew: bool = False
 
 
 class Checkpoint:
@@ -45,7 +54,7 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], identity: dict[str, str]):
         self.path = pathlib.Path(path)
         self._identity = identity
-        self._logs = {"draws": _EMPTY, "runs": _EMPTY}
+        self._logs = dict.fromkeys(_LOGS, _EMPTY)
         self._saves: int | None = None  # that the state had counted when this last read or wrote it
         self._holding = False
 
@@ -109,25 +118,30 @@ class Checkpoint:
             )
 
     def save(
-        self, arrays: dict[str, Any], new_draws: bytes = b"", *, new_log: bool = False, new_runs: bytes = b""
+        self,
+        arrays: dict[str, Any],
+        new_draws: bytes = b"",
+        *,
+        new_log: bool = False,
+        others: dict[str, Added] | None = None,
     ) -> None:
-        logs = self._logs
-        if new_log:
-            logs = logs | {"draws": _EMPTY | {"number": logs["draws"]["number"] + 1}}
-        added = {"draws": new_draws, "runs": new_runs}
-        extended = {
-            name: log
-            | {"bytes": log["bytes"] + len(added[name]), "crc32": zlib.crc32(added[name], log["crc32"])}
-            for name, log in logs.items()
-        }
+        others = others or {}
+        renewed = [name for name, added in others.items() if added.anew] + ["draws"] * new_log
+        logs = self._logs | {name: _EMPTY | {"number": self._logs[name]["number"] + 1} for name in renewed}
+        pieces: dict[str, list[Any]] = {"draws": [new_draws] if new_draws else []}
+        for name, added in others.items():
+            blocks = (np.ascontiguousarray(block, "<f8") for block in added.blocks if block.size)
+            pieces[name] = [block.data.cast("B") for block in blocks]
+        extended = {name: _extended(log, pieces.get(name, [])) for name, log in logs.items()}
         saves = (self._saves or 0) + 1
         header = {"identity": self._identity, "log": extended["draws"], "runs": extended["runs"]}
+        header |= {name: extended[name] for name in _LOGS[2:] if extended[name] != _EMPTY}
         header |= {"saves": saves, "arrays": sorted(arrays)}
 
         def append() -> None:
             for name, log in logs.items():
-                if added[name]:
-                    files.append(self._log_path(name, log), log["bytes"], added[name])
+                if pieces.get(name):
+                    files.append(self._log_path(name, log), log["bytes"], *pieces[name])
 
         marks = {"format_version": FORMAT_VERSION, "header": json.dumps(header)}
         with self.held():
@@ -138,9 +152,10 @@ class Checkpoint:
                     files.write_archive(
                         self.path / _STATE, marks | arrays, partial=partial, before_replacing=append
                     )
-                if new_log:
+                if renewed:
                     files.sync_directory(self.path)
-                    self._log_path("draws", self._logs["draws"]).unlink(missing_ok=True)
+                for name in renewed:
+                    self._log_path(name, self._logs[name]).unlink(missing_ok=True)
         self._logs = extended
         self._saves = saves
 
@@ -191,7 +206,7 @@ class Checkpoint:
             header = json.loads(str(archive["header"]))
             arrays = {name: archive[name] for name in header["arrays"]}
             identity = dict(header["identity"])
-            logs = {"draws": header["log"], "runs": header.get("runs", _EMPTY)}
+            logs = {"draws": header["log"]} | {name: header.get(name, _EMPTY) for name in _LOGS[1:]}
             logs = {name: {field: int(log[field]) for field in _EMPTY} for name, log in logs.items()}
             saves = int(header.get("saves", 0))
         except (ValueError, KeyError, TypeError, OverflowError) as error:
@@ -202,10 +217,10 @@ class Checkpoint:
             if found != value:
                 shown = "" if value.startswith("sha256:") else f" ({found}, not {value})"
                 raise self.refusal(f"is from a run with another {name}{shown}")
-        draws, runs = (self._read_log(name, log) for name, log in logs.items())
+        contents = {name: self._read_log(name, log) for name, log in logs.items()}
         self._logs = logs
         self._saves = saves
-        return Saved(arrays, draws, runs, version)
+        return Saved(arrays, contents.pop("draws"), contents, version, identity)
 
     def _read_log(self, name: str, log: dict[str, int]) -> np.ndarray:
         path = self._log_path(name, log)
@@ -215,6 +230,12 @@ class Checkpoint:
         if len(content) != log["bytes"] or zlib.crc32(content.data) != log["crc32"]:
             raise self.refusal(f"is damaged: {path.name} is missing, cut short or altered")
         return content
+
+
+def _extended(log: dict[str, int], pieces: list[Any]) -> dict[str, int]:
+    for piece in pieces:
+        log = log | {"bytes": log["bytes"] + len(piece), "crc32": zlib.crc32(piece, log["crc32"])}
+    return log
 
 
 def digest(tree: PyTree) -> str:

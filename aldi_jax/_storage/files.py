@@ -16,6 +16,7 @@ import numpy as np
 
 # Windows refuses to replace a file that is open. A reader, or a virus scanner, lets go within seconds.
 _PAUSES_SECONDS = (0.01, 0.03, 0.1, 0.3, 1.0, 2.0)
+_MOST_BUFFERED = 2**24
 _HEADER_READERS = {1: np.lib.format.read_array_header_1_0, 2: np.lib.format.read_array_header_2_0}
 
 
@@ -37,10 +38,14 @@ def write_archive(
     path = pathlib.Path(path)
     # In memory first: on a file, each of the archive's many small members costs several system calls.
     content = io.BytesIO()
-    np.savez(content, allow_pickle=False, **arrays)
+    large = sum(getattr(array, "nbytes", 0) for array in arrays.values()) > _MOST_BUFFERED
+    if not large:
+        np.savez(content, allow_pickle=False, **arrays)
     temporary = partial or path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
     try:
         with open(temporary, "wb") as file:
+            if large:
+                np.savez(file, allow_pickle=False, **arrays)
             _write_through(file, content.getbuffer())
         before_replacing()
         _replace(temporary, path)
@@ -51,13 +56,13 @@ def write_archive(
         raise
 
 
-def append(path: pathlib.Path, whole: int, data: bytes) -> None:
+def append(path: pathlib.Path, whole: int, *data: Any) -> None:
     """Writes `data` after the first `whole` bytes, over whatever a save that was cut short left there."""
     with open(path, "ab") as file:
         if file.tell() < whole:
             raise OSError(errno.EBUSY, f"{file.name} has shrunk: is another run using this directory?")
         file.truncate(whole)
-        _write_through(file, data)
+        _write_through(file, *data)
 
 
 def sync_directory(path: pathlib.Path) -> None:
@@ -72,11 +77,15 @@ def sync_directory(path: pathlib.Path) -> None:
 
 def read_archive(source: str | os.PathLike[str] | bytes, only: str | None = None) -> dict[str, np.ndarray]:
     """The arrays of a file, or of its bytes. It never unpickles, and believes no size beyond the file's."""
-    content = source if isinstance(source, bytes) else pathlib.Path(source).read_bytes()
+    with io.BytesIO(source) if isinstance(source, bytes) else open(source, "rb") as file:
+        return _read_members(file, file.seek(0, os.SEEK_END), only)
+
+
+def _read_members(file: Any, size: int, only: str | None) -> dict[str, np.ndarray]:
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        with zipfile.ZipFile(file) as archive:
             members = [m for m in archive.infolist() if only in (None, m.filename.removesuffix(".npy"))]
-            if sum(member.file_size for member in members) > len(content):
+            if sum(member.file_size for member in members) > size:
                 raise ValueError("it claims more bytes than it has")
             if any(member.compress_type != zipfile.ZIP_STORED for member in members):
                 raise ValueError("it is compressed")
@@ -99,8 +108,9 @@ def _read_array(name: str, content: bytes) -> np.ndarray:
     return np.lib.format.read_array(stream, allow_pickle=False)
 
 
-def _write_through(file: Any, data: Any) -> None:
-    file.write(data)
+def _write_through(file: Any, *data: Any) -> None:
+    for piece in data:
+        file.write(piece)
     file.flush()
     os.fsync(file.fileno())
 

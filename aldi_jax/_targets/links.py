@@ -60,7 +60,7 @@ def keep_inside(physical: Any, lower: Any, upper: Any) -> Any:
 
 
 def are_inside(physical: Float[np.ndarray, "M P"], lower: Any, upper: Any) -> Bool[np.ndarray, " M"]:
-    return ((physical > np.asarray(lower)) & (physical < np.asarray(upper))).all(axis=-1)
+    return np.all((physical > np.asarray(lower)) & (physical < np.asarray(upper)), axis=-1)
 
 
 def require_inside(physical: Any, lower: Any, upper: Any, name: str) -> None:
@@ -165,7 +165,7 @@ class Constant(Link):
         return namespace(self, hidden).broadcast_to(self.against(hidden).value, shape)
 
     def contains(self, physical: Float[np.ndarray, "M P"]) -> Bool[np.ndarray, " M"]:
-        return self._matches(physical).all(axis=-1)
+        return np.all(self._matches(physical), axis=-1)
 
     def _matches(self, physical: Float[Any, "*batch P"]) -> Bool[np.ndarray, "*batch P"]:
         # Loose enough for a value that has been through float32.

@@ -152,6 +152,15 @@ class Chains(NamedTuple):
         )
         return max(run.min_ess, self.least_ess, suspect * run.settings.thorough_ess)
 
+    def runs_needed(self, run: Run) -> float:
+        """At the cost of a kept draw so far, to the next verdict or as far as the last one points."""
+        kept = len(run.draws)
+        wanted = max(self.next_verdict, kept + 1, kept * self.wanted_ess(run) / run.ess if run.ess else 0)
+        spent = run.record.costs.get("chains", 0)
+        each = spent * self.thin / self.steps if self.steps and not self.attempt else 0
+        rounds = 1 if run.evaluate.gradient_free else 1 + self.kernel.length / self.kernel.angle
+        return (wanted - kept) * (each or self.thin * self.points.size * rounds)
+
     def _judge(self, run: Run) -> "Chains":
         moves = self.steps * self.points.size
         verdict = stopping.judge(run.quantities(run.draws), self.wanted_ess(run))

@@ -32,6 +32,10 @@ _ERROR = 2.5
 _FINEST_ERROR = 0.03
 _SHARE_OF_RUNS = 0.3
 _FEWEST_RUNS = 256
+# For a forecast: the effective size of the weights for each effective draw in the worst tail, and the
+# efficiency to expect before any draw.
+_BULK_AN_ESS = 1.3
+_USUAL_EFFICIENCY = 0.5
 
 
 class Importance(NamedTuple):
@@ -71,6 +75,14 @@ class Importance(NamedTuple):
     def mean_proposal(self) -> Proposal:
         screen = self.proposal.screen
         return self.proposal._replace(screen=screen and screen._replace(level=self.level))
+
+    def runs_needed(self, run: Run) -> float:
+        if self.sampled is not None:
+            return max(self.fewest - self.drawn, run.evaluate.round_width)
+        enough = max(_BULK_AN_ESS * run.min_ess, self.least_ess)
+        weights = from_logs(log_weights_of(run.draws)) if run.draws else np.zeros(0)
+        efficiency = float(effective_size(weights)) / len(weights) if weights.any() else _USUAL_EFFICIENCY
+        return max(enough / efficiency - len(weights), run.evaluate.round_width)
 
     def step(self, rng: np.random.Generator, run: Run) -> "Importance":
         if self.drawn >= self.fewest:
