@@ -88,13 +88,17 @@ class Process(NamedTuple):
             radii,
         )
 
-    def covariance(self, white: Float[np.ndarray, "M F"]) -> Float[np.ndarray, "M M"]:
-        """Of the smooth part between positions, for the common nugget and an amplitude of one."""
+    def correlation(self, white: Float[np.ndarray, "M F"]) -> Float[np.ndarray, "M M"]:
+        """Of the errors between positions."""
         function = self.function
         inputs = function.inputs(self.scales.features(white))
         projected = function.between(inputs, self.inputs) @ self.eigenvectors
         projected /= np.sqrt(self.eigenvalues + function.nugget)
-        return function.between(inputs, inputs) - projected @ projected.T
+        covariance = function.between(inputs, inputs) - projected @ projected.T
+        sds = np.sqrt(np.maximum(np.diag(covariance), 0) + 1e-14 * function.variance(inputs))
+        correlation = np.clip(covariance / np.outer(sds, sds), -1, 1)
+        np.fill_diagonal(correlation, 1)
+        return correlation
 
 
 def fit(

@@ -50,3 +50,15 @@ EARLY_BUDGET = (
     "The budget of {budget:,} model runs is too small for exact draws, and these are only a rough "
     "approximation. Raise `max_evaluations`."
 )
+EMULATED_CHAINS = (
+    "The chains on the emulator mix badly, with an ESS of {ess:.0f}. Reparameterise the model, or lower "
+    "`min_ess`."
+)
+EMULATED_MISFIT = (
+    "Either the model or its noise is wrong, or the runs have missed a far better fit. If the noise is unsure, "
+    "make it an unknown; otherwise give a `start` that fits, or narrow the prior."
+)
+EMULATED_CUT = (
+    "Model runs failed in a region that reaches into the posterior, so the posterior is cut off there. If "
+    "that is no true bound, mend the model."
+)

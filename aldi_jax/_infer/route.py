@@ -22,6 +22,9 @@ from .check.check import Check
 from .check.finding import Neck, Sample
 from .draw.chains import Chains
 from .draw.importance import Importance
+from .emulate import answer
+from .emulate.archive import Archive
+from .emulate.emulate import Emulate, belief_of
 from .explore import affine, descent, search, starts
 from .explore.descent import Descent
 from .explore.search import Search
@@ -31,7 +34,7 @@ from .record import are_weighted, log_weights_of, resampled
 from .run import Run, Stage
 from .settings import Settings
 
-NAMES = ("search", "descent", "tempering", "adapt", "chains", "importance", "check", "salvage")
+NAMES = ("search", "descent", "tempering", "emulate", "adapt", "chains", "importance", "check", "salvage")
 
 # Sound draws miss a neck that holds so many effective ones once in 20,000 runs.
 _TELLING_COUNT = 10
@@ -48,6 +51,12 @@ def next_stage(rng: np.random.Generator, run: Run) -> Stage | None:
             return _adapt_dense(rng, run, stage.found.kept)
         case Descent(outcome="modes"):
             return _adapt_after_descent(run, stage)
+        case Tempering(outcome="surveyed") if stage.survey is not None:
+            return Emulate.begin(run, stage.survey)
+        case Emulate() if run.emulate:
+            return answer.conclude(rng, run, stage)
+        case Emulate():
+            return _temper_after_emulating(rng, run, stage)
         case Tempering(outcome="remote"):
             return _search(rng, run, stage.points.positions)
         case Tempering():
@@ -101,11 +110,13 @@ def descends(model: Model, gradient_free: bool, min_ess: float, settings: Settin
     return not gradient_free and model.dimension > most
 
 
-def _explore(rng: np.random.Generator, run: Run) -> Search | Descent | Tempering:
+def _explore(rng: np.random.Generator, run: Run) -> Search | Descent | Tempering | Emulate:
     evaluate = run.evaluate
     model = evaluate.model
     settings = run.settings
     known = known_positions(run)
+    if run.emulate:
+        return Emulate.begin(run, Archive.empty(model))
     if are_weighted(run.draws):
         # A checkpoint's draws can be added to only by others of their kind.
         spread = Mixture.of([known.mean(axis=0)], [np.diag(known.std(axis=0) + 1e-150)], [1.0])
@@ -155,7 +166,19 @@ def _temper(
 ) -> Tempering:
     known = known_positions(run) if hints is None else np.vstack([known_positions(run), hints])
     may_leave = not run.last(Search)
-    return Tempering.begin(rng, run, prior or starts.prior_map(rng, run.evaluate.model), known, may_leave)
+    model = run.evaluate.model
+    begun = Tempering.begin(rng, run, prior or starts.prior_map(rng, model), known, may_leave)
+    emulates = run.evaluate.gradient_free and model.output is not None and not run.draws
+    return begun._replace(survey=Archive.empty(model)) if emulates else begun
+
+
+def _temper_after_emulating(rng: np.random.Generator, run: Run, stage: Emulate) -> Tempering:
+    tempering = run.last(Tempering)
+    assert tempering is not None
+    if stage.outcome == "checked" and stage.emulator is not None and stage.posterior is not None:
+        believe = belief_of(run, stage.emulator)
+        return tempering.guided(rng, stage.posterior.mixture, lambda white: believe(white).optimistic())
+    return tempering.resumed(stage.archive.white[np.argsort(-stage.archive.log_likelihood)[:2]])
 
 
 def _temper_again(run: Run, stage: Importance) -> Tempering:

@@ -13,6 +13,8 @@ from .._fit.approximation import Approximation
 from .._fit.mixture import Mixture
 from . import route
 from .adapt.adapt import Adapt, placed
+from .emulate import answer
+from .emulate.emulate import Emulate
 from .explore import modes, starts
 from .kernel import Kernel, transition, tune
 from .run import Run
@@ -26,6 +28,8 @@ _MOST_ROTATIONS = 8
 
 def rough_draws(rng: np.random.Generator, run: Run) -> list[Points]:
     """Short chains from the latest fit, or else from Laplace's approximation. Their first half is dropped."""
+    if isinstance(run.stage, Emulate) and (run.emulate or run.stage.emulator is not None):
+        return answer.rough(rng, run, run.stage)
     evaluate = run.evaluate
     runs = evaluate.runs
     if runs.salvage[0] != evaluate.budget:

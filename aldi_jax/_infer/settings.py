@@ -50,6 +50,19 @@ class Settings:
     fewest_fresh_draws: int = 12
     # And if no doubt about it would move a mean by more than this share of an sd, or an sd by this share.
     emulator_shift: float = 0.15
+    # And if, at every temperature, it knows the density of all but this share of the mass.
+    unresolved_share: float = 0.15
+    # And if no more than this share of the fresh draws lie where the model fails.
+    failing_share: float = 0.05
+    # A poor fit to the data may be a false mode. So many runs then look for a better one.
+    scouts_after_misfit: int = 400
+    # Beyond so many unknowns, an emulator of them all needs more runs than it can hold.
+    emulated_unknowns: int = 100
+    # For exact draws an emulator is worth its rounds if the prior draws are worth fewer than so many of the
+    # posterior's. It need only pass the check at this multiple of its limits, and gets at most so many runs.
+    remote_ess: float = 20
+    proposal_lenience: float = 2.0
+    runs_for_proposal: int = 2500
 
     # Adapting
 

@@ -17,8 +17,9 @@ from ..._fit import clusters
 from ..._fit.approximation import Approximation
 from ..._fit.clusters import Cloud
 from ..._fit.mixture import Mixture, squares
-from ..._fit.weights import effective_size, from_logs, resample
+from ..._fit.weights import effective_size, resample
 from ..kernel import Kernel, transition, tune
+from .belief import Belief
 
 _PARTICLES = 400
 _PARTICLES_AN_UNKNOWN = 24
@@ -30,117 +31,114 @@ _MOST_LEVELS = 40
 _RENEWAL = 0.7
 _MOVES = 2, 5
 _LAST_MOVES = 12
+# An error of the tempered log density beyond this can hide a basin.
+_UNRESOLVED = 1.0
 # Of the proposals, for the places that are known to be good.
 _HINTED = 0.15
 
-# The optimistic and the cautious log-likelihood, in two columns.
-Likelihoods = Callable[[Float[np.ndarray, "M D"]], Float[np.ndarray, "M 2"]]
+Believe = Callable[[Float[np.ndarray, "M D"]], Belief]
+# The log-likelihood at a share of the way along a path, which may be a column of shares.
+Path = Callable[[Belief, Any], Float[np.ndarray, "*batch M"]]
 
 
 class Population(NamedTuple):
     white: Float[np.ndarray, "M D"]
-    likelihoods: Float[np.ndarray, "M 2"]
+    belief: Belief
     mixture: Mixture  # fitted to them
     kernel: Kernel
+    power: float = 0.0
 
 
 class Ladder(NamedTuple):
-    tempered: tuple[Float[np.ndarray, "M D"], ...]  # from the prior on
-    optimistic: Population
+    tempered: tuple[Population, ...]  # optimistic ones, from the prior to the posterior
     cautious: Population
 
+    @property
+    def unresolved(self) -> Float[np.ndarray, " L"]:
+        """At each temperature, the share of the particles whose density the emulator does not know."""
+        return np.array([np.mean(level.power * level.belief.error > _UNRESOLVED) for level in self.tempered])
 
-def climb(rng: np.random.Generator, likelihoods: Likelihoods, dimension: int, hints: Mixture) -> Ladder:
+    @property
+    def optimistic(self) -> Population:
+        return self.tempered[-1]
+
+
+def climb(rng: np.random.Generator, believe: Believe, dimension: int, hints: Mixture) -> Ladder:
     """`hints` are Gaussians where the posterior may have a mode that is too narrow to be met."""
     count = int(np.clip(_PARTICLES_AN_UNKNOWN * dimension, _PARTICLES, _MOST_PARTICLES))
     white = halton.normal(rng, count, dimension)
-    found = likelihoods(white)
-    if np.isfinite(found[:, 1]).sum() < dimension + 2:
-        # The model works in too little of the prior for a draw to meet it.
-        white = hints.colour(white, rng.choice(hints.size, count, p=hints.weights))
-        found = likelihoods(white)
     mixture = Mixture.of(np.zeros((1, dimension)), np.eye(dimension)[None], [1.0])
-    first = Population(white, found, mixture, Kernel(Approximation(mixture), acceptance=0.5))
-    tempered = [first, *_path(rng, likelihoods, first, np.zeros(2), np.array([1.0, 0.0]), hints)]
-    optimistic = tempered.pop()
-    cautious = _path(rng, likelihoods, optimistic, np.array([1.0, 0.0]), np.array([0.0, 1.0]), hints)[-1]
-    return Ladder(tuple(level.white for level in tempered), optimistic, cautious)
+    first = Population(white, believe(white), mixture, Kernel(Approximation(mixture), acceptance=0.5))
+    tempered = _along(rng, believe, first, Belief.optimistic, hints)
+    return Ladder((first, *tempered), _along(rng, believe, tempered[-1], to_caution, hints)[-1])
 
 
-def evaluator(likelihoods: Likelihoods, powers: Float[np.ndarray, " 2"]) -> Callable[..., Points]:
-    """The likelihoods ride with the points, in the place of residuals."""
+def to_caution(belief: Belief, share: Any) -> Float[np.ndarray, "*batch M"]:
+    return np.where(share == 1, belief.cautious, (1 - share) * belief.optimistic() + share * belief.cautious)
 
+
+def evaluator(believe: Believe, path: Path, share: float) -> Callable[..., Points]:
     def evaluate(white: Float[np.ndarray, "M D"], near: Any = None) -> Points:
-        return points_at(white, likelihoods(white), powers)
+        return points_at(white, believe(white), path, share)
 
     return evaluate
 
 
-def points_at(
-    white: Float[np.ndarray, "M D"], likelihoods: Float[np.ndarray, "M 2"], powers: Float[np.ndarray, " 2"]
-) -> Points:
-    return Points(white, squares(white) / 2 - _raised(likelihoods, powers), None, likelihoods)
+def points_at(white: Float[np.ndarray, "M D"], belief: Belief, path: Path, share: float) -> Points:
+    """The belief rides with the points, in the place of residuals."""
+    return Points(white, squares(white) / 2 - path(belief, share), None, np.column_stack(belief))
 
 
-def _raised(
-    likelihoods: Float[np.ndarray, "M 2"], powers: Float[np.ndarray, " 2"]
-) -> Float[np.ndarray, " M"]:
-    return likelihoods[:, powers != 0] @ powers[powers != 0]
-
-
-def _path(
-    rng: np.random.Generator,
-    likelihoods: Likelihoods,
-    population: Population,
-    start: Float[np.ndarray, " 2"],
-    end: Float[np.ndarray, " 2"],
-    hints: Mixture,
+def _along(
+    rng: np.random.Generator, believe: Believe, population: Population, path: Path, hints: Mixture
 ) -> list[Population]:
     levels: list[Population] = []
-    done = 0.0
-    while done < 1:
-        gains = np.nan_to_num(_raised(population.likelihoods, end - start), nan=-np.inf, neginf=-np.inf)
-        if not np.isfinite(gains).any():
-            # The optimistic mass is all where runs may fail.
-            white = hints.means[rng.choice(hints.size, len(gains), p=hints.weights)]
-            population = population._replace(white=white, likelihoods=likelihoods(white))
-            gains = np.zeros(len(gains))
-        step = _longest_step(gains, 1 - done) if len(levels) < _MOST_LEVELS else 1 - done
-        done = 1.0 if step == 1 - done else done + step
-        powers = start + done * (end - start)
-        population = _moved(rng, likelihoods, population, from_logs(step * gains), powers, hints, done == 1)
+    share = 0.0
+    while share < 1:
+        alive = np.isfinite(path(population.belief, 1.0))
+        if alive.sum() < 2:
+            # The model works in too little of the space for these particles to meet it.
+            labels = rng.choice(hints.size, len(alive), p=hints.weights)
+            white = hints.colour(rng.standard_normal(population.white.shape), labels)
+            population = population._replace(white=white, belief=believe(white))
+            alive = np.isfinite(path(population.belief, 1.0))
+            if alive.sum() < 2:
+                return [*levels, population._replace(power=1.0)]
+        belief = population.belief.take(alive)
+        before = path(belief, share)
+        scale = 10 + np.ptp(path(belief, 1.0) - before)
+        shares = np.append(1.0, share + (1 - share) * np.geomspace(0.9, 1 / scale, 100))
+        gains = path(belief, shares[:, None]) - before
+        gains = np.exp(np.maximum(gains - gains.max(axis=1, keepdims=True), -100))
+        enough = effective_size(gains) >= _KEPT * alive.sum()
+        choice = int(enough.argmax()) if len(levels) < _MOST_LEVELS else 0
+        share = float(shares[choice])
+        weights = np.zeros(len(alive))
+        weights[alive] = gains[choice]
+        population = _moved(rng, believe, population, weights, path, share, hints)
         levels.append(population)
     return levels
 
 
-def _longest_step(gains: Float[np.ndarray, " M"], most: float) -> float:
-    gains = gains[np.isfinite(gains)]
-    gains = gains - gains.max()
-    steps = np.geomspace(most, most / (10 - gains.min()), 200)
-    enough = effective_size(np.exp(np.maximum(steps[:, None] * gains, -100))) >= _KEPT * len(gains)
-    return most if enough[0] else float(steps[enough.argmax()])
-
-
 def _moved(
     rng: np.random.Generator,
-    likelihoods: Likelihoods,
+    believe: Believe,
     population: Population,
     weights: Float[np.ndarray, " M"],
-    powers: Float[np.ndarray, " 2"],
+    path: Path,
+    share: float,
     hints: Mixture,
-    last: bool,
 ) -> Population:
     count, dimension = population.white.shape
-    evaluate = evaluator(likelihoods, powers)
+    last = share == 1
+    evaluate = evaluator(believe, path, share)
     mixture = clusters.refit(rng, population.mixture, Cloud(population.white, weights / weights.sum()), 1)
     rows = resample(weights, count, rng.random())
-    points = points_at(population.white[rows], population.likelihoods[rows], powers)
+    points = points_at(population.white[rows], population.belief.take(rows), path, share)
     kernel = population.kernel
     for final in range(1 + last):
-        fit = Approximation(
-            clusters.join([mixture, hints], [1 - _HINTED, _HINTED]), degrees_of_freedom=8.0 + dimension
-        )
-        kernel = kernel._replace(fit=fit)
+        both = clusters.join([mixture, hints], [1 - _HINTED, _HINTED])
+        kernel = kernel._replace(fit=Approximation(both, degrees_of_freedom=8.0 + dimension))
         renewed = 0.0
         for taken in range(1, 1 + (_LAST_MOVES if final else _MOVES[1])):
             moved = transition(rng, evaluate, kernel, points)
@@ -153,7 +151,7 @@ def _moved(
         if last:
             mixture = _with_hints(rng, mixture, hints, points.positions)
     assert points.residuals is not None
-    return Population(points.positions, points.residuals, mixture, kernel)
+    return Population(points.positions, Belief(*points.residuals.T), mixture, kernel, share)
 
 
 def _with_hints(

@@ -8,13 +8,19 @@ from jaxtyping import Bool, Float, Int
 
 from ..._algebra import halton
 from ..._fit import process
+from ..._fit.process import Process
+from ..._fit.weights import resample
 from ..run import Run
 from .annealing import Ladder
 from .emulator import Emulator, inputs_of
 
-# Shares of a round. Draws are the check, so they are few while it cannot pass.
-_DRAWS = 0.2, 0.44
-_SCOUTS = 0.2
+# Shares of a round. Draws are the check, so they are few while it cannot pass, or noise hides their errors.
+_DRAWS = 0.2, 0.28, 0.44
+# Of the rest: in general, and while the emulator is blind at some temperature.
+_SCOUTS = 0.35, 0.75
+# Each unresolved temperature takes this share of what the one above it does.
+_DECAY = 0.7
+_LARGE_ERROR = 2.0
 _TWINS = 0.04, 0.08
 _MOST_RERUNS = 2
 # A twin lies this share of the way to another draw: too near to differ, unless the model is chaotic.
@@ -23,6 +29,8 @@ _CANDIDATES = 600
 # Of the candidates for the probes, this share is pushed outwards by this factor.
 _PUSHED = 0.3
 _PUSH = 1.25
+# The slopes of a random simulator show best over a long base.
+_RANDOM_PUSH = 1.5, 3.5
 
 
 class Role(enum.IntEnum):
@@ -34,16 +42,20 @@ class Role(enum.IntEnum):
     RERUN = 5  # of a run that failed
 
 
+class Aim(enum.Enum):
+    REFINE = enum.auto()
+    CHECK = enum.auto()  # which may pass
+    SEARCH = enum.auto()  # for a better fit, all over the prior
+
+
 class Design(NamedTuple):
     white: Float[np.ndarray, "M D"]
     roles: Int[np.ndarray, " M"]
     partners: Int[np.ndarray, " M"]  # the row of a twin's or a variant's draw
 
     @classmethod
-    def of_prior(cls, rng: np.random.Generator, count: int, dimension: int) -> "Design":
-        return cls(
-            halton.normal(rng, count, dimension), np.full(count, int(Role.SCOUT)), np.zeros(count, int)
-        )
+    def of_prior(cls, rng: np.random.Generator, count: int, known: Float[np.ndarray, "H D"]) -> "Design":
+        return _part(np.vstack([known, halton.normal(rng, count - len(known), known.shape[1])]), Role.SCOUT)
 
     def first(self, count: int) -> "Design":
         return Design(*(leaf[:count] for leaf in self))
@@ -55,22 +67,27 @@ def plan(
     emulator: Emulator,
     ladder: Ladder,
     count: int,
-    close: bool,
+    aim: Aim,
     suspects: Bool[np.ndarray, " D"],
 ) -> Design:
-    """The check may pass if the emulator is `close`. The `suspects` may be read by the noise alone."""
+    """The `suspects` may be read by the noise alone."""
     cautious = ladder.cautious.white
     distinct = rng.permutation(np.unique(cautious, axis=0))
-    draws = distinct[: int(_DRAWS[close] * count)]
+    random = emulator.traits.random
+    draws = distinct[: int(_DRAWS[(aim == Aim.CHECK) * (2 - random)] * count)]
     others = [
         _twins(rng, emulator, draws, cautious, count),
         _variants(rng, draws, suspects),
         _reruns(emulator),
     ]
     left = count - len(draws) - sum(len(part.white) for part in others)
-    scouts = _scouts(rng, run, emulator, ladder, min(left // 2, int(_SCOUTS * count)))
-    candidates = _around(rng, ladder)
-    probes = candidates[_least_sure(run, emulator, candidates, left - len(scouts), draws)]
+    blind = bool(ladder.unresolved[:-1].max() > run.settings.unresolved_share)
+    scouts = _scouts(rng, run, emulator, ladder, int(_SCOUTS[blind] * left))
+    if aim == Aim.SEARCH:
+        scouts = np.vstack([scouts, halton.normal(rng, left - len(scouts), cautious.shape[1])])
+    candidates = _around(rng, ladder, blind, random)
+    errors = emulator.guess(run, candidates).belief.error
+    probes = _least_sure(run, emulator, emulator.process, candidates, errors, left - len(scouts))
     parts = [_part(draws, Role.DRAW), *others, _part(probes, Role.PROBE), _part(scouts, Role.SCOUT)]
     return Design(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -109,41 +126,43 @@ def _reruns(emulator: Emulator) -> Design:
     return _part(failed[np.sort(rows[counts == 1])[::-1][: 0 if settled else _MOST_RERUNS]], Role.RERUN)
 
 
-def _around(rng: np.random.Generator, ladder: Ladder) -> Float[np.ndarray, "M D"]:
-    population = ladder.optimistic
-    white = np.vstack([population.white, ladder.cautious.white[: len(population.white) // 3]])
+def _around(rng: np.random.Generator, ladder: Ladder, blind: bool, random: bool) -> Float[np.ndarray, "M D"]:
+    """While the emulator is `blind` at some temperature, its optimistic posterior is the scouts' matter."""
+    population = ladder.cautious if blind else ladder.optimistic
+    white = np.vstack([population.white, ladder.cautious.white[::3]])
     white = rng.permutation(np.unique(white, axis=0))[:_CANDIDATES]
     centres = population.mixture.means[population.mixture.squared_radii(white).argmin(axis=0)]
-    return centres + np.where(rng.random((len(white), 1)) < _PUSHED, _PUSH, 1) * (white - centres)
+    pushes = np.where(rng.random(len(white)) < _PUSHED, _PUSH, 1)
+    pushes = rng.uniform(*_RANDOM_PUSH, len(white)) if random else pushes
+    return centres + pushes[:, None] * (white - centres)
 
 
 def _scouts(
     rng: np.random.Generator, run: Run, emulator: Emulator, ladder: Ladder, count: int
 ) -> Float[np.ndarray, "M D"]:
-    """From all temperatures alike."""
-    levels = ((np.arange(count) + rng.random()) / max(count, 1) * len(ladder.tempered)).astype(int)
+    """From all temperatures, but mostly from the highest that are unresolved."""
+    unresolved = np.minimum(ladder.unresolved / run.settings.unresolved_share, 1)
+    weights = (unresolved + 0.1) * _DECAY ** (np.cumsum(unresolved) - unresolved)
+    levels = resample(weights, count, rng.random()) if count else np.empty(0, int)
     chosen = [np.empty((0, ladder.cautious.white.shape[1]))]
-    for level, share in zip(*np.unique(levels, return_counts=True), strict=True):
-        candidates = rng.permutation(ladder.tempered[level])[: 8 * share]
-        chosen.append(candidates[_least_sure(run, emulator, candidates, share, chosen[0])])
+    for index, share in zip(*np.unique(levels, return_counts=True), strict=True):
+        level = ladder.tempered[index]
+        rows = rng.permutation(np.unique(level.white, axis=0, return_index=True)[1])[: 10 * share]
+        errors = max(level.power, 1e-12) * level.belief.error[rows]
+        source = emulator.wide or emulator.plain
+        chosen.append(_least_sure(run, emulator, source, level.white[rows], errors, share))
     return np.vstack(chosen)
 
 
 def _least_sure(
     run: Run,
     emulator: Emulator,
+    source: Process,
     candidates: Float[np.ndarray, "M D"],
+    errors: Float[np.ndarray, " M"],
     count: int,
-    planned: Float[np.ndarray, "L D"],
-) -> Int[np.ndarray, " count"]:
-    """Greedily, each given the `planned` runs and those before it (MacKay, 1992)."""
-    count = min(count, len(candidates))
-    inputs = inputs_of(run.evaluate.model, emulator.traits, np.vstack([planned, candidates]))
-    known = len(planned)
-    covariance = emulator.process.covariance(inputs)
-    ridge = emulator.process.function.nugget + 1e-6 * np.abs(np.diag(covariance)).max()
-    explained = np.linalg.solve(
-        covariance[:known, :known] + ridge * np.eye(known), covariance[:known, known:]
-    )
-    left = covariance[known:, known:] - covariance[known:, :known] @ explained
-    return process.pivots(left + ridge * np.eye(len(left)), count)
+) -> Float[np.ndarray, "count D"]:
+    """Greedily, each given those before it (MacKay, 1992). Large `errors` count alike, or outliers would win."""
+    correlation = source.correlation(inputs_of(run.evaluate.model, emulator.traits, candidates))
+    errors = np.minimum(errors, _LARGE_ERROR)
+    return candidates[process.pivots(correlation * np.outer(errors, errors), min(count, len(candidates)))]

@@ -12,12 +12,13 @@ from ..._evaluation.points import Points
 from ..._fit import clusters
 from ..._fit.approximation import Approximation
 from ..._fit.mixture import Mixture, squares
+from ..._targets.model import Model
 from ..explore.starts import NoStart
 from ..run import Run
 from . import annealing, design, noise, verdict
-from .annealing import Ladder, Likelihoods, Population
+from .annealing import Believe, Population
 from .archive import Archive
-from .design import Design, Role
+from .design import Aim, Design, Role
 from .emulator import Emulator, Traits
 from .verdict import Trial, Twins, Verdict
 
@@ -29,16 +30,25 @@ _FEWEST_WORKED = 8
 # The check may pass in the next round, if it is this near.
 _CLOSE = 4.0
 _HINTS = 4
+_SHOWN = 32
+# Of given runs, this share is taken to have been aimed at a posterior like this one.
+_AIMED_SHARE = 0.6
+# No forecast is for more than this multiple of the runs so far.
+_FARTHEST = 3.0
 
 
 class Emulate(NamedTuple):
-    """It ends as "checked"."""
+    """It ends as "checked"; or as "misfit", if that is so but the best fit is absurd.
+
+    As a proposal for exact draws it may also end as "unchecked".
+    """
 
     points: Points
     archive: Archive
     traits: Traits
     suspects: Bool[np.ndarray, " D"]  # unknowns that the noise reads, and perhaps nothing else
-    aimed: int  # runs that were aimed at a posterior, and not drawn from the prior
+    aimed: int  # runs that were aimed at the posterior
+    scouts: int = 0  # and at higher temperatures
     design: Design | None = None  # of the next round
     emulator: Emulator | None = None
     posterior: Population | None = None
@@ -48,13 +58,20 @@ class Emulate(NamedTuple):
 
     @classmethod
     def begin(cls, run: Run, archive: Archive) -> "Emulate":
+        """From these runs, and the given ones."""
         model = run.evaluate.model
         assert model.prior is not None
-        points = Points(np.asarray(model.prior.mean, float)[None], np.full(1, np.inf))
+        aimed = 0
+        if run.given is not None:
+            hidden, outputs = run.given
+            white = model.prior.whiten(hidden)
+            archive = archive.added(
+                model, white, outputs, squares(white) / 2 - _potential(model, hidden, outputs)
+            )
+            aimed = int(_AIMED_SHARE * len(white))
+        points = run.record.points or Points(np.asarray(model.prior.mean, float)[None], np.full(1, np.inf))
         everything = np.ones(model.dimension, bool)
-        return cls(
-            points, archive, Traits(everything), everything, 0 if run.given is None else len(run.given[0])
-        )
+        return cls(points, archive, Traits(everything), everything, aimed)
 
     @property
     def fit(self) -> Approximation | None:
@@ -65,57 +82,106 @@ class Emulate(NamedTuple):
         model = evaluate.model
         assert model.prior is not None
         if self.design is None:
-            return self._refitted(rng, run, None)
+            with one_blas_thread(model.dimension):
+                return self._refitted(rng, run, None)
         evaluate.require(1 + evaluate.seats_taken)
-        room = min(len(self.design.white), evaluate.remaining) - evaluate.seats_taken
-        planned = self.design.first(room)
+        count = min(len(self.design.white), evaluate.remaining) - evaluate.seats_taken
+        planned = self.design.first(count)
         points, outputs, _ = evaluate.with_outputs(model.prior.colour(planned.white))
+        if evaluate.failures == evaluate.evaluations >= _MOST_FAILED_RUNS:
+            raise NoStart
         log_likelihood = squares(planned.white) / 2 - points.potential
+        scouts = int(np.sum(planned.roles == Role.SCOUT))
         with one_blas_thread(model.dimension):
-            archive = self.archive.added(model, planned.white, outputs, log_likelihood)
-            if evaluate.failures == evaluate.evaluations >= _MOST_FAILED_RUNS:
-                raise NoStart
-            after = self._replace(archive=archive, points=points.values())
+            after = self._replace(
+                points=points.values(),
+                archive=self.archive.added(model, planned.white, outputs, log_likelihood),
+                aimed=self.aimed + count - scouts,
+                scouts=self.scouts + scouts,
+            )
             if self.emulator is None:
                 return after._refitted(rng, run, None)
             guess = self.emulator.guess(run, planned.white)
             trial = Trial(planned, guess, log_likelihood, self.emulator.residuals(outputs) - guess.residuals)
             twins = self.twins.added(trial)
-            traits = verdict.traits_after(trial, self.traits, twins, outputs)
             tried = (planned.white != planned.white[planned.partners])[trial.rows(Role.VARIANT)]
-            suspects = self.suspects & (tried.sum(axis=0) < 2)
-            after = after._replace(traits=traits, twins=twins, suspects=suspects, aimed=self.aimed + room)
+            after = after._replace(
+                traits=verdict.traits_after(trial, self.traits, twins, outputs),
+                twins=twins,
+                suspects=self.suspects & (tried.sum(axis=0) < 2),
+            )
             return after._refitted(rng, run, trial)
+
+    def predictions(self, run: Run, hidden: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M K"] | None:
+        model = run.evaluate.model
+        assert model.prior is not None
+        if self.emulator is None or not run.emulate:
+            return None
+        with one_blas_thread(model.dimension):
+            return self.emulator.outputs(np.random.default_rng(0), run, model.prior.whiten(hidden))
+
+    def runs_needed(self, run: Run) -> int:
+        """The errors fall as a power of the runs, and roughly as their inverse."""
+        size = round_size(run.evaluate)
+        excesses = [min(max(each.excesses(run.settings).values()), _FARTHEST) for each in self.verdicts[-2:]]
+        lacking = (np.nanmin([*excesses, _FARTHEST]) - 1) * self.archive.size
+        exact = 0 if run.emulate else 2 * int(run.min_ess)
+        return exact + size * max(2, math.ceil(lacking / size))
 
     def _refitted(self, rng: np.random.Generator, run: Run, trial: Trial | None) -> "Emulate":
         model = run.evaluate.model
+        settings = run.settings
         assert model.prior is not None
         archive = self.archive
         count = round_size(run.evaluate)
         if archive.worked.sum() < _FEWEST_WORKED:
-            return self._replace(design=Design.of_prior(rng, count, model.dimension))
+            if not run.emulate:
+                return self._replace(outcome="unchecked")
+            known = (
+                np.empty((0, model.dimension)) if run.start is None else model.prior.whiten(run.start[None])
+            )
+            return self._replace(design=Design.of_prior(rng, count, known[: not archive.size]))
         emulator = Emulator.fit(rng, run, archive, self.traits, self.aimed, self.emulator)
-        ladder = annealing.climb(rng, likelihoods_of(run, emulator), model.dimension, self._hints(rng))
+        ladder = annealing.climb(rng, belief_of(run, emulator), model.dimension, self._hints(rng))
         posterior = ladder.cautious
-        potential = squares(posterior.white) / 2 - posterior.likelihoods[:, 1]
-        points = Points(model.prior.colour(posterior.white[:32]), potential[:32])
+        potential = squares(posterior.white) / 2 - posterior.belief.cautious
+        points = Points(posterior.white, potential).take(rng.permutation(len(potential))[:_SHOWN])
+        points = points._replace(positions=model.prior.colour(points.positions))
         after = self._replace(points=points, emulator=emulator, posterior=posterior)
-        if self.emulator is None:
+        if self.emulator is None or trial is None:
             best = archive.log_likelihood.argmax()
             outputs = archive.decode(archive.coefficients[best])
             after = after._replace(suspects=noise.reads(rng, model, archive.white[best], outputs))
-            shortfall = (
-                np.median(emulator.guess(run, posterior.white[:100]).error) / run.settings.emulator_error
-            )
+            error = np.median(posterior.belief.error)
         else:
-            assert trial is not None
             found = verdict.judge(run, trial, self.twins, self.emulator, emulator, ladder)
             after = after._replace(verdicts=(*self.verdicts, found))
-            if found.shortfall(run) <= 1:
-                return after._replace(outcome="checked")
-            shortfall = found.error / run.settings.emulator_error
-        planned = design.plan(rng, run, emulator, ladder, count, bool(shortfall < _CLOSE), after.suspects)
-        return after._replace(design=planned)
+            if outcome := after._outcome(run, found, emulator):
+                return after._replace(outcome=outcome)
+            error = found.error
+        near = error < _CLOSE * settings.emulator_error
+        close = near and ladder.unresolved.max() < 2 * settings.unresolved_share
+        aim = Aim.CHECK if close else Aim.REFINE
+        if after._suspects_false_mode(run, emulator) and close:
+            aim = Aim.SEARCH
+        return after._replace(design=design.plan(rng, run, emulator, ladder, count, aim, after.suspects))
+
+    def _suspects_false_mode(self, run: Run, emulator: Emulator) -> bool:
+        """Given runs have had their search, unless the fit is absurd."""
+        misfit = emulator.misfit
+        poor = misfit.is_gross or (misfit.is_poor and run.given is None)
+        return run.emulate and poor and self.scouts < run.settings.scouts_after_misfit
+
+    def _outcome(self, run: Run, found: Verdict, emulator: Emulator) -> str:
+        settings = run.settings
+        if not run.emulate:
+            if found.passes(settings, settings.proposal_lenience):
+                return "checked"
+            spent = self.aimed + self.scouts >= settings.runs_for_proposal
+            return "unchecked" if spent or self.traits.random else ""
+        if not found.passes(settings) or self._suspects_false_mode(run, emulator):
+            return ""
+        return "misfit" if emulator.misfit.is_gross else "checked"
 
     def _hints(self, rng: np.random.Generator) -> Mixture:
         """The last posterior, and the best runs that it does not cover."""
@@ -136,14 +202,18 @@ class Emulate(NamedTuple):
         return clusters.join([known, Mixture.of(strays, roots, np.ones(len(strays)))], [0.6, 0.4])
 
 
+def _potential(
+    model: Model, hidden: Float[np.ndarray, "M D"], outputs: Float[np.ndarray, "M K"]
+) -> Float[np.ndarray, " M"]:
+    """In blocks, since the outputs may be long."""
+    blocks = np.array_split(np.arange(len(hidden)), 1 + outputs.size // 2**22)
+    return np.concatenate([model.score(hidden[rows], outputs[rows])[0] for rows in blocks if len(rows)])
+
+
 def round_size(evaluate: Evaluator) -> int:
     batch = evaluate.batch_size or _ROUND
     return batch * math.ceil(0.8 * _ROUND / batch)
 
 
-def likelihoods_of(run: Run, emulator: Emulator) -> Likelihoods:
-    def likelihoods(white: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M 2"]:
-        guess = emulator.guess(run, white)
-        return np.column_stack([guess.optimistic, guess.cautious])
-
-    return likelihoods
+def belief_of(run: Run, emulator: Emulator) -> Believe:
+    return lambda white: emulator.guess(run, white).belief

@@ -7,7 +7,9 @@ emulates their difference (Kennedy and O'Hagan, 2000). A bare log-likelihood is 
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
+import scipy.special
 from jaxtyping import Bool, Float, Int
 
 from ..._fit import process
@@ -17,16 +19,19 @@ from ..._targets.model import Model
 from ..run import Run
 from . import noise
 from .archive import Archive
+from .belief import Belief
 from .noise import Level
 
-# The optimistic likelihood allows for errors of so many predicted sds.
-_OPTIMISM = 2.0
 # The near runs: this share of those that were aimed at the posterior, within these limits.
-_NEAR_SHARE = 0.6
+_NEAR_SHARE = 0.8
 _FEWEST_NEAR = 30
 _MOST_NEAR = 600
+_MOST_FAR = 660
 # The wide process aims to be accurate for this share of the others.
 _WIDE_SHARE = 0.75
+# A misfit is poor at this chance, and gross if the noise's sd would have to be over three times as large.
+_IMPROBABLE = 1e-4
+_GROSS = 10
 _BLOCK = 2**21
 
 
@@ -48,17 +53,34 @@ class Metric(NamedTuple):
     level: Level | None = None
 
 
-class Guess(NamedTuple):
-    """The cautious log-likelihood is the mean over the emulator's error. The optimistic one is the log of the
-    mean likelihood, so it is high wherever the emulator cannot rule out a good fit.
-    """
+class Misfit(NamedTuple):
+    """Of the best run. With a bare log-likelihood there is no telling."""
 
-    cautious: Float[np.ndarray, " M"]
-    optimistic: Float[np.ndarray, " M"]
+    chi_square: float = 0.0
+    count: int = 1
+
+    @property
+    def excess(self) -> float:
+        """Beyond what the noise allows."""
+        return max(self.chi_square - float(scipy.special.chdtri(self.count, _IMPROBABLE)), 0.0)
+
+    @property
+    def is_poor(self) -> bool:
+        return self.excess > 0
+
+    @property
+    def is_gross(self) -> bool:
+        return self.excess > _GROSS * self.count
+
+    def __str__(self) -> str:
+        return f"the best run has a chi-square of {self.chi_square:,.0f} on {self.count:,} observations"
+
+
+class Guess(NamedTuple):
+    belief: Belief
     residuals: Float[np.ndarray, "M Q"]
     slopes: Float[np.ndarray, "M Q"]  # of the log-likelihood, by the residuals
     variance: Float[np.ndarray, " M"]  # of all the residuals together, as a fresh run would show it
-    error: Float[np.ndarray, " M"]  # the predicted sd of the log-likelihood
 
 
 class Emulator(NamedTuple):
@@ -70,6 +92,7 @@ class Emulator(NamedTuple):
     corrected: Process | None  # of the difference from the coarse model
     wide: Process | None = None  # for the places beyond the near runs
     working: Process | None = None  # of whether a run works, where some have not
+    misfit: Misfit = Misfit()
 
     @classmethod
     def fit(
@@ -89,15 +112,10 @@ class Emulator(NamedTuple):
         plain, corrected = _processes(rng, run, archive, traits, metric.matrix, near, last)
         inputs = inputs_of(model, traits, archive.white)
         wide = None
-        far = np.flatnonzero(archive.worked & ~near)
-        if len(far) >= _FEWEST_NEAR:
-            distances = squares(residuals - residuals[near].mean(axis=0))
-            # More of the near runs would make it seem better than it is among the others.
-            rows = np.union1d(far, rng.permutation(np.flatnonzero(near))[: len(far) // 3])
-            within = distances[rows] <= np.quantile(distances[far], _WIDE_SHARE)
-            wide = process.fit(
-                rng, inputs[rows], residuals[rows], within, plain.scales.bounded, last and last.wide
-            )
+        rows, within = _spread_out(rng, residuals, near)
+        if np.sum(~near[rows]) >= _FEWEST_NEAR:
+            before = last and last.wide
+            wide = process.fit(rng, inputs[rows], residuals[rows], within, plain.scales.bounded, before)
         working = None
         if not archive.worked.all():
             labels = archive.worked[:, None].astype(float)
@@ -105,7 +123,10 @@ class Emulator(NamedTuple):
             working = process.fit(
                 rng, inputs, labels, everywhere, plain.scales.bounded, last and last.working
             )
-        return cls(archive, traits, metric, near, plain, corrected, wide, working)
+        misfit = Misfit()
+        if model.output is not None:
+            misfit = Misfit(float(squares(residuals[archive.log_likelihood.argmax()])), count_of(model))
+        return cls(archive, traits, metric, near, plain, corrected, wide, working, misfit)
 
     @property
     def process(self) -> Process:
@@ -122,12 +143,12 @@ class Emulator(NamedTuple):
         parts = self._predictions(run, white, inputs)
         guesses = [self._scored(model, white[rows], source, found) for rows, source, found in parts]
         order = np.argsort(np.concatenate([rows for rows, _, _ in parts]))
-        guess = Guess(*(np.concatenate(leaves)[order] for leaves in zip(*guesses, strict=True)))
+        guess = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *guesses)
         if self.working is not None:
             works, doubt, _, _ = self.working.predict(inputs)
             margin = works[:, 0] * self.working.axes[0, 0] - (1 - self.traits.chance) / 2
-            guess.cautious[margin < 0] = -np.inf
-            guess.optimistic[margin < -np.sqrt(doubt[:, 0])] = -np.inf
+            guess.belief.cautious[margin < 0] = -np.inf
+            guess.belief.mean[margin < -np.sqrt(doubt[:, 0])] = -np.inf
         return guess
 
     def outputs(
@@ -177,27 +198,21 @@ class Emulator(NamedTuple):
         axes = source.axes
         inflation = 1.0 if source is self.wide else self.traits.inflation
         variances = inflation * (smooth if self.traits.random else smooth + nugget)
-        cap = self.archive.log_likelihood.max() + 2 + white.shape[1] / 2
+        cap = self.archive.log_likelihood.max() + 2 + (white.shape[1] + self.misfit.excess) / 2
+        size = int(self.traits.read.sum())
         if model.output is None:
             slopes = np.ones_like(mean) * axes
-            error = np.sqrt(variances[:, 0])
-            plain = np.minimum(mean[:, 0] * axes[0, 0], cap)
-            cautious = plain - np.minimum(error**2 / 2, error)
-            narrowness = (1 + self.traits.read.sum() / 2) * np.log1p((_OPTIMISM * error) ** 2) / 2
-            optimistic = _hoped(plain, error, cap) - narrowness
+            # Nothing else bounds a log-likelihood that is extrapolated.
+            value = np.minimum(mean[:, 0] * axes[0, 0], cap)
+            belief = Belief.of(value, np.sqrt(variances[:, 0]), cap - value, variances[:, 0] / 2, cap, size)
         else:
             precision, constant = self._noise(model, white, mean @ axes.T)
             slopes = -precision[:, None] * mean
             error = np.sqrt(np.sum(slopes**2 * variances, axis=1) + squares(variances) * precision**2 / 2)
-            variances *= precision[:, None]
-            plain = constant - precision * squares(mean) / 2
-            cautious = plain - variances.sum(axis=1) / 2
-            widened = 1 + _OPTIMISM**2 * variances
-            explained = constant + np.sum(slopes * mean / widened, axis=1) / 2
-            optimistic = np.minimum(explained, _hoped(plain, error, cap)) - np.log(widened).sum(axis=1) / 2
-        cautious[np.isnan(cautious)] = -np.inf
-        optimistic = np.fmax(optimistic, cautious)
-        return Guess(cautious, optimistic, mean @ axes.T, slopes @ axes.T, found.total, error)
+            misfit = precision * squares(mean) / 2
+            penalty = precision * variances.sum(axis=1) / 2
+            belief = Belief.of(constant - misfit, error, misfit, penalty, cap, min(size, len(axes)))
+        return Guess(belief, mean @ axes.T, slopes @ axes.T, found.total)
 
     def _noise(
         self, model: Model, white: Float[np.ndarray, "M D"], residuals: Float[np.ndarray, "M Q"]
@@ -213,17 +228,6 @@ class Emulator(NamedTuple):
             model, white, residuals @ metric.inverse, self.archive.decode
         )
         return misfits / (squares(residuals) + 1e-300), -log_determinants / 2
-
-
-def _hoped(
-    plain: Float[np.ndarray, " M"], error: Float[np.ndarray, " M"], cap: float
-) -> Float[np.ndarray, " M"]:
-    """The best that an error can bring, less its improbability. A rise far above the best run earns nothing:
-    among many observations it would outweigh any improbability.
-    """
-    spread = (_OPTIMISM * error) ** 2 + 1e-300
-    rise = np.clip(cap - plain, 0, spread)
-    return plain + rise - rise**2 / (2 * spread)
 
 
 def count_of(model: Model) -> int:
@@ -269,6 +273,21 @@ def _near(
     # To choose by the misfit alone would favour the lucky runs of a random simulator.
     distances = squares(residuals - residuals[near].mean(axis=0))
     return distances <= distances[near].max() * (1 + traits.random)
+
+
+def _spread_out(
+    rng: np.random.Generator, residuals: Float[np.ndarray, "N Q"], near: Bool[np.ndarray, " N"]
+) -> tuple[Int[np.ndarray, " M"], Bool[np.ndarray, " M"]]:
+    """The runs of the wide process, and which of them it aims to fit. Of many, it keeps more of the nearer."""
+    distances = squares(residuals - residuals[near].mean(axis=0))
+    far = np.flatnonzero(np.isfinite(distances) & ~near)
+    if not len(far):
+        return far, near[far]
+    far = far[np.argsort(distances[far])]
+    far = far[np.argsort(rng.exponential(size=len(far)) * (_FEWEST_NEAR + np.arange(len(far))))[:_MOST_FAR]]
+    # More of the near runs would make it seem better than it is among the others.
+    rows = np.union1d(far, rng.permutation(np.flatnonzero(near))[: len(far) // 3])
+    return rows, distances[rows] <= np.quantile(distances[far], _WIDE_SHARE)
 
 
 def _processes(

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._fit.mixture import squares
-from ..._fit.weights import effective_size, from_logs
+from ..._fit.weights import effective_size, from_logs, log_mean
 from ..run import Run
+from ..settings import Settings
 from .annealing import Ladder
 from .design import Design, Role
 from .emulator import Emulator, Guess, Traits, inputs_of
@@ -18,6 +19,9 @@ _RANDOM_SHARE = 0.1
 _REMEMBERED_TWINS = 24
 _JUDGED_TWINS = 6
 _MOST_INFLATION = 100.0
+_CUTTING = 0.03
+# In predicted sds. A shift of three is then still within a quarter of the posterior's sd.
+_LIKELY = 2.0
 
 
 class Trial(NamedTuple):
@@ -61,21 +65,30 @@ class Twins(NamedTuple):
 
 
 class Verdict(NamedTuple):
+    draws: int = 0  # the fresh runs at draws
+    probes: int = 0  # and elsewhere
     error: float = math.nan  # the sd of log(true / emulated density) over the draws
-    offset: float = 0.0  # and the log of that ratio's mean
-    draws: int = 0
-    probes: int = 0
+    offset: float = 0.0  # the log of that ratio's mean
+    offset_error: float = math.inf
     failing: float = 0.0  # the share of the draws that failed, and not by chance
     missing: float = math.inf  # how far the optimistic posterior lies from the cautious one
     moved: float = math.inf  # and the one that was checked, from the one that then learned from the check
+    unresolved: float = 1.0  # the worst share at any temperature
+    cut: bool = False  # whether failures bound the posterior
 
-    def shortfall(self, run: Run) -> float:
-        """At most one, if the check has passed."""
-        settings = run.settings
-        if self.draws < settings.fewest_fresh_draws:
-            return math.inf
-        shifts = max(self.missing, self.moved, self.failing) / settings.emulator_shift
-        return max(self.error / settings.emulator_error, shifts)
+    def excesses(self, settings: Settings) -> dict[str, float]:
+        """Each test, by the words for its failure. It has passed at one or less."""
+        return {
+            "the fresh runs were too few": settings.fewest_fresh_draws / max(self.draws, 1),
+            f"the error is above {settings.emulator_error}": self.error / settings.emulator_error,
+            "runs at the draws fail": self.failing / settings.failing_share,
+            "further runs still move the posterior": self.moved / settings.emulator_shift,
+            "mass may lie where the emulator is unsure": self.missing / settings.emulator_shift,
+            "the emulator is too rough to rule out another mode": self.unresolved / settings.unresolved_share,
+        }
+
+    def passes(self, settings: Settings, lenience: float = 1.0) -> bool:
+        return all(excess <= lenience for excess in self.excesses(settings).values())
 
 
 def traits_after(trial: Trial, traits: Traits, twins: Twins, outputs: Float[np.ndarray, "M K"]) -> Traits:
@@ -109,42 +122,54 @@ def judge(
     if draws.sum() < 2:
         return Verdict()
     traits = refitted.traits
+    white = ladder.cautious.white
+    change = checked.guess(run, white).belief.cautious - ladder.cautious.belief.cautious
+    moved = _shift(run, white, change)
     if traits.random:
         errors = np.sum(trial.guess.slopes * trial.errors, axis=1)[draws]
         noise = twins.variances.mean()
-        # Noise hides all but a gross error. What it leaves of the mean, the process knows.
+        # Noise hides all but a gross error. What it leaves in the mean, the process knows.
         uncertainty = noise * math.sqrt(2 / len(errors) + 2 / len(twins.variances))
-        excess = errors.var(ddof=1) - noise - 2 * uncertainty
-        error = math.sqrt(max(excess, 0) + _expected_variance(run, refitted, ladder.cautious.white))
+        variance, shift = _expected(run, refitted, white)
+        error = math.sqrt(max(errors.var(ddof=1) - noise - 2 * uncertainty, 0) + variance)
+        moved = max(moved, shift)
         offset = 0.0
+        offset_error = float(np.mean(ladder.cautious.belief.error))
     else:
-        errors = (trial.log_likelihood - trial.guess.cautious)[draws]
+        errors = (trial.log_likelihood - trial.guess.belief.cautious)[draws]
         error = float(errors.std(ddof=1))
-        offset = float(np.logaddexp.reduce(errors) - math.log(len(errors)))
+        offset = log_mean(errors)[0] + log_mean(change)[0]
+        offset_error = log_mean(errors)[1] * min(1, error)
     failing = 0.0 if traits.chance else float(np.mean(~trial.worked[trial.design.roles == Role.DRAW]))
-    optimistic, cautious = ladder.optimistic.likelihoods.T
-    missing = _shift(run, ladder.optimistic.white, cautious - optimistic)
-    white = ladder.cautious.white
-    before = checked.guess(run, white)
-    after = ladder.cautious.likelihoods[:, 1]
-    moved = _shift(run, white, before.cautious - after)
-    if not traits.random:
-        offset += float(np.logaddexp.reduce(before.cautious - after) - math.log(len(white)))
+    belief = ladder.optimistic.belief
+    missing = _shift(run, ladder.optimistic.white, belief.cautious - belief.optimistic())
     probes = int(trial.rows(Role.PROBE, Role.SCOUT).sum())
-    return Verdict(error, offset, int(draws.sum()), probes, failing, missing, moved)
-
-
-def _expected_variance(run: Run, emulator: Emulator, white: Float[np.ndarray, "M D"]) -> float:
-    """Of the log-likelihood's error over these draws, by the process itself."""
-    white = white[:: 1 + len(white) // 200]
-    guess = emulator.guess(run, white)
-    covariance = emulator.process.covariance(inputs_of(run.evaluate.model, emulator.traits, white))
-    sds = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    directions = guess.slopes / np.sqrt(squares(guess.slopes) + 1e-300)[:, None]
-    correlation = np.clip(covariance / np.outer(sds, sds), -1, 1) * (directions @ directions.T)
-    return max(
-        float(np.mean(guess.error**2) - guess.error @ correlation @ guess.error / len(white) ** 2), 0.0
+    unresolved = float(ladder.unresolved.max())
+    offset += math.log1p(-failing)
+    offset_error = math.hypot(offset_error, failing, min(missing, 1) / 2)
+    cut = refitted.working is not None and _is_cut(run, refitted, white)
+    return Verdict(
+        int(draws.sum()), probes, error, offset, offset_error, failing, missing, moved, unresolved, cut
     )
+
+
+def _is_cut(run: Run, emulator: Emulator, white: Float[np.ndarray, "M D"]) -> bool:
+    """Whether steps from draw to draw meet failures where the density is still high."""
+    moved = white + (white - np.roll(white, len(white) // 3, axis=0)) / 4
+    return bool(
+        run.evaluate.failures and np.isinf(emulator.guess(run, moved).belief.cautious).mean() > _CUTTING
+    )
+
+
+def _expected(run: Run, emulator: Emulator, white: Float[np.ndarray, "M D"]) -> tuple[float, float]:
+    """By the process itself: the variance of the log density's error, and the likely shift of a mean."""
+    model = run.evaluate.model
+    guess = emulator.guess(run, white)
+    slopes = guess.slopes * (guess.belief.error / np.sqrt(squares(guess.slopes) + 1e-300))[:, None]
+    covariance = emulator.process.correlation(inputs_of(model, emulator.traits, white)) * (slopes @ slopes.T)
+    standard = (white - white.mean(axis=0)) / white.std(axis=0) / len(white)
+    shifts = np.sum(standard * (covariance @ standard), axis=0)
+    return max(np.diag(covariance).mean() - covariance.mean(), 0), _LIKELY * math.sqrt(max(shifts.max(), 0))
 
 
 def _shift(run: Run, white: Float[np.ndarray, "M D"], log_weights: Float[np.ndarray, " M"]) -> float:

@@ -1,5 +1,7 @@
 """The next proposal of tempering: a mixture, and where that wastes runs, a learned screen in front of it."""
 
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Float
 
@@ -23,6 +25,8 @@ _BROAD = 0.4
 _FINAL_NETWORKS = 3
 # The screen aims a little wider than the target, since too narrow is the costlier error.
 _CAUTION = 0.9
+_REHEARSALS = 3
+_NEEDS_NO_SCREEN = 0.55
 
 
 def plain(rng: np.random.Generator, last: Mixture, pool: Pool, aim: Aim, wanted: int) -> tuple[Proposal, int]:
@@ -59,6 +63,25 @@ def screened(
         cloud = _cloud(rng, np.vstack([pool.positions, guessed.positions]), both, wanted)
         proposal = proposal._replace(mixture=clusters.refit(rng, proposal.mixture, cloud))
     return proposal._replace(screen=screen), clusters.count_islands(proposal.mixture, cloud)
+
+
+def rehearsed(
+    rng: np.random.Generator,
+    mixture: Mixture,
+    log_likelihood: Callable[[Float[np.ndarray, "M D"]], Float[np.ndarray, " M"]],
+) -> tuple[Proposal, Pool]:
+    """A proposal at the posterior of a log-likelihood that costs no run, and the draws that shaped it."""
+    dimension = mixture.means.shape[1]
+    pool = Pool.empty(dimension)
+    proposal = Proposal(mixture, _degrees_of_freedom(pool))
+    for _ in range(_REHEARSALS):
+        positions = proposal.draw(rng, _MOST_FITTED)[1].positions
+        pool = pool.added(proposal, positions, log_likelihood(positions))
+        aim = pool.posterior_with_tails()
+        proposal = plain(rng, proposal.mixture, pool, aim, _MOST_FITTED // 4)[0]
+    if pool.efficiency(_REHEARSALS - 1, pool.posterior) < _NEEDS_NO_SCREEN:
+        proposal = screened(rng, proposal, pool, pool.posterior, _MOST_FITTED // 4, FIRST_CANDIDATES, True)[0]
+    return proposal, pool
 
 
 def next_candidates(candidates: int, draws: Draws) -> int:

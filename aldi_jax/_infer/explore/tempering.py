@@ -4,6 +4,7 @@ It is adaptive importance sampling (Cappé and others, arXiv:0710.4242) along a 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,8 @@ from ..._fit.approximation import Approximation
 from ..._fit.maps import Affine, Chain
 from ..._fit.mixture import GAUSSIAN, Mixture, log_volume, squares
 from ..._fit.proposal import Aim, Proposal
-from ..._fit.weights import resample
+from ..._fit.weights import effective_size, from_logs, resample
+from ..emulate.archive import Archive
 from ..run import Run
 from . import challenge, leads, local, peaks, proposing
 from .leads import Leads
@@ -46,7 +48,8 @@ class Tempering(NamedTuple):
     """Each level draws from `main` and `near`, runs the model, and refits.
 
     It ends as "ready", when its `proposal` is fit for importance sampling; or as "remote", if the likelihood
-    keeps rising far out in the prior's tail.
+    keeps rising far out in the prior's tail. With a `survey` it pauses as "surveyed" after the prior's draws,
+    if the posterior is far from those.
     """
 
     points: Points
@@ -67,6 +70,8 @@ class Tempering(NamedTuple):
     waits: int = 0  # levels at which the pool covered the posterior
     attempt: int = 0  # at importance sampling
     efficiency: float = 1.0  # of the last attempt
+    survey: Archive | None = None  # the outputs at the prior's draws
+    log_integral: float = math.nan  # where an emulator knows it, and the pool does not
     outcome: str = ""
 
     @classmethod
@@ -128,6 +133,11 @@ class Tempering(NamedTuple):
         if not len(self.drawn):
             return self._follow_leads(rng, run)
         if done == len(self.drawn):
+            if self.survey is not None:
+                remote = (
+                    effective_size(from_logs(self.log_likelihood[self.num_near :])) < run.settings.remote_ess
+                )
+                return self._replace(outcome="surveyed") if remote else self._replace(survey=None)
             with one_blas_thread(self.drawn.shape[1]):
                 return self._next_level(rng, evaluate)
         # Part of a level is of no use, so its runs are better spent on a rough answer.
@@ -136,17 +146,50 @@ class Tempering(NamedTuple):
         working = evaluate.failures < evaluate.evaluations and (done or self.level)
         width = evaluate.widest if evaluate.batch_size is None and working else evaluate.round_width
         white = self.drawn[done : done + width]
-        points = evaluate(self.prior.forward(white)[0])
+        survey = self.survey
+        if survey is None:
+            points = evaluate(self.prior.forward(white)[0])
+        else:
+            points, outputs, _ = evaluate.with_outputs(self.prior.forward(white)[0])
+            survey = survey.added(evaluate.model, white, outputs, squares(white) / 2 - points.potential)
         if evaluate.failures == evaluate.evaluations >= _MOST_FAILED_RUNS:
             raise NoStart
         log_likelihood = np.concatenate([self.log_likelihood, squares(white) / 2 - points.potential])
-        state = self._replace(log_likelihood=log_likelihood)
+        state = self._replace(log_likelihood=log_likelihood, survey=survey)
         if self.level:
             return state
         best = np.argsort(-log_likelihood)[:32]
         seen = self._particles(self.drawn[: len(log_likelihood)], log_likelihood)
         assert self.leads is not None
         return state._replace(points=seen.take(best), leads=self.leads._replace(from_prior=seen))
+
+    def resumed(self, best: Float[np.ndarray, "H D"]) -> "Tempering":
+        """After a survey that led to no proposal. The `best` runs since, white, are followed up in the end."""
+        leads = self.leads and self.leads.added(self.prior.forward(best)[0])
+        return self._replace(survey=None, leads=leads, outcome="")
+
+    def guided(
+        self,
+        rng: np.random.Generator,
+        mixture: Mixture,
+        emulated: Callable[[Float[np.ndarray, "M D"]], Float[np.ndarray, " M"]],
+    ) -> "Tempering":
+        """After a survey, straight to the posterior: its levels are rehearsed on an `emulated` log-likelihood."""
+        main, rehearsed = proposing.rehearsed(rng, mixture, emulated)
+        rows = resample(rehearsed.weights(rehearsed.posterior), 32, rng.random())
+        return self._replace(
+            points=self._particles(rehearsed.positions[rows], rehearsed.log_likelihood[rows]),
+            pool=self._pooled(),
+            main=main,
+            drawn=self.drawn[:0],
+            log_likelihood=np.empty(0),
+            aim=rehearsed.posterior,
+            level=_FEWEST_LEVELS,
+            waits=1,
+            survey=None,
+            log_integral=rehearsed.log_integral,
+            outcome="",
+        )
 
     def given_back(self, draws: Points, proposal: Proposal, efficiency: float) -> "Tempering":
         """With the draws of an attempt at importance sampling, which join the pool for a better proposal."""
@@ -177,7 +220,8 @@ class Tempering(NamedTuple):
         after = self._replace(leads=None, outcome="ready")
         if found is None:
             return after
-        log_shares = found.log_mass - log_volume(self.prior.root[None]) - self.pool.log_integral
+        log_integral = self.pool.log_integral if math.isnan(self.log_integral) else self.log_integral
+        log_shares = found.log_mass - log_volume(self.prior.root[None]) - log_integral
         matters = log_shares > math.log(run.settings.least_mass)
         if not matters.any():
             return after
@@ -196,13 +240,18 @@ class Tempering(NamedTuple):
     def _particles(self, white: Float[np.ndarray, "N D"], log_likelihood: Float[np.ndarray, " N"]) -> Points:
         return Points(self.prior.forward(white)[0], squares(white) / 2 - log_likelihood)
 
-    def _next_level(self, rng: np.random.Generator, evaluate: Evaluator) -> "Tempering":
-        dimension = self.drawn.shape[1]
-        summit = self.pool.log_likelihood.max(initial=-np.inf)
+    def _pooled(self) -> Pool:
+        """With this level's runs."""
         pool = self.pool
         for proposal, rows in ((self.near, slice(self.num_near)), (self.main, slice(self.num_near, None))):
             if len(self.drawn[rows]):
                 pool = pool.added(proposal, self.drawn[rows], self.log_likelihood[rows])
+        return pool
+
+    def _next_level(self, rng: np.random.Generator, evaluate: Evaluator) -> "Tempering":
+        dimension = self.drawn.shape[1]
+        summit = self.pool.log_likelihood.max(initial=-np.inf)
+        pool = self._pooled()
         if not np.isfinite(pool.log_likelihood).any():
             if evaluate.evaluations >= _MOST_BLIND_RUNS:
                 raise NoStart

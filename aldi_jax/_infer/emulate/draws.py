@@ -1,0 +1,81 @@
+"""What an emulator gives: draws and the evidence, or a proposal for exact draws. None costs a run."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._evaluation.points import Points, concatenate
+from ..._fit import clusters
+from ..._fit.approximation import Approximation
+from ..._fit.clusters import Cloud
+from ..._fit.mixture import Mixture
+from ..._fit.proposal import Proposal
+from ..._fit.weights import bridge
+from ..draw import stopping
+from ..kernel import Kernel, transition, tune
+from ..run import Run
+from .annealing import Believe, Population, evaluator, points_at, to_caution
+
+_CHAINS = 128
+_WARM_UP = 12
+_BRIDGED = 2000
+
+
+class Sampled(NamedTuple):
+    ensembles: list[Points]  # white under the prior
+    mixture: Mixture
+    acceptance: float
+    verdict: stopping.Verdict
+
+
+def chains(rng: np.random.Generator, run: Run, believe: Believe, start: Population, most: int) -> Sampled:
+    """Markov chains on the cautious posterior, until they have converged or have taken the `most` steps."""
+    evaluate = evaluator(believe, to_caution, 1.0)
+    points = points_at(start.white, start.belief, to_caution, 1.0)
+    kernel = start.kernel
+    seen = []
+    for _ in range(_WARM_UP):
+        moved = transition(rng, evaluate, kernel, points)
+        kernel = tune(kernel, moved, 0, 0.5)
+        points = moved.outcome.points
+        seen.append(points.positions)
+    mixture = start.mixture
+    white = np.vstack(seen[2::3])
+    for _ in range(2):
+        mixture = clusters.refit(rng, mixture, Cloud(white, np.full(len(white), 1 / len(white))))
+    kernel = Kernel(Approximation(mixture, degrees_of_freedom=_tails(mixture)), *kernel[1:])
+
+    points = points.take(rng.permutation(points.size)[:_CHAINS])
+    length = max(stopping.FEWEST, math.ceil(2 * run.min_ess / _CHAINS))
+    ensembles = []
+    accepted = 0.0
+    thin = 2
+    while True:
+        while len(ensembles) < length:
+            for _ in range(thin):
+                outcome = transition(rng, evaluate, kernel, points).outcome
+                points = outcome.points
+                accepted += outcome.accepted.mean()
+            ensembles.append(points.values())
+        verdict = stopping.judge([ensemble.positions for ensemble in ensembles], run.min_ess)
+        if verdict.shortfall <= 1 or thin * stopping.FEWEST >= most:
+            return Sampled(ensembles, mixture, accepted / (thin * length), verdict)
+        ensembles = ensembles[1::2]
+        thin *= 2
+
+
+def log_evidence(rng: np.random.Generator, believe: Believe, sampled: Sampled) -> tuple[float, float]:
+    """Of the cautious likelihood as it is, by bridge sampling; and the Monte Carlo error."""
+    proposal = Proposal(sampled.mixture, _tails(sampled.mixture))
+    fresh = proposal.draw(rng, _BRIDGED)[1]
+    proposed = -evaluator(believe, to_caution, 1.0)(fresh.positions).potential - fresh.log_density
+    draws = concatenate(sampled.ensembles)
+    own: Float[np.ndarray, " M"] = -draws.potential - proposal.log_density(draws.positions)
+    value, *errors = bridge(proposed, own.reshape(len(sampled.ensembles), -1), sampled.verdict.ess)
+    return value, math.hypot(*errors)
+
+
+def _tails(mixture: Mixture) -> float:
+    return 6.0 + mixture.means.shape[1]
