@@ -62,7 +62,7 @@ class Settings:
     # posterior's. It need only pass the check at this multiple of its limits, and gets at most so many runs.
     remote_ess: float = 20
     proposal_lenience: float = 2.0
-    runs_for_proposal: int = 2500
+    runs_for_proposal: int = 1000
 
     # Adapting
 

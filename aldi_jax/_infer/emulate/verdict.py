@@ -54,7 +54,8 @@ class Twins(NamedTuple):
             return self
         differences = (trial.errors[rows] - trial.errors[trial.design.partners[rows]]) / math.sqrt(2)
         draws = trial.rows(Role.DRAW)
-        shares = squares(differences) / (np.median(squares(trial.errors[draws])) + 1e-6)
+        usual = np.maximum(squares(trial.errors[rows]), np.median(squares(trial.errors[draws])))
+        shares = squares(differences) / (usual + 1e-6)
         variances = np.mean((differences @ trial.guess.slopes[draws].T) ** 2, axis=1)
         both = zip(self, (shares, variances), strict=True)
         return Twins(*(np.append(old, new)[-_REMEMBERED_TWINS:] for old, new in both))
