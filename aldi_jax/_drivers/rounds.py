@@ -61,6 +61,8 @@ class Rounds:
             positions = self.read_positions(positions)
             given = read_outputs(self._model, outputs, len(positions))
             rows = match(asked, told, positions)
+        if positions is None and len(rows) == len(asked):
+            return np.asarray(given, float)
         whole[rows] = given
         told[rows] = True
         if told.all():
@@ -113,7 +115,7 @@ class Rounds:
             and (np.abs(known - asked) <= _rounding(asked)).all()
         ):
             return self._parts["outputs"].copy(), self._parts["told"].copy()
-        return np.full((len(asked), self._model.width), np.nan), np.zeros(len(asked), bool)
+        return np.zeros((len(asked), self._model.width)), np.zeros(len(asked), bool)
 
     def _refuse_repeat(
         self,

@@ -25,7 +25,7 @@ _SHARE_OF_SPREAD = 1e-3
 _USUAL = 4
 # Above this they fail, after one, two or three rounds. With one random output, about one sound set in a
 # thousand would. In between, the next round takes further positions.
-_MARGINS = 100, 25, 12
+_MARGINS = 60, 15, 8
 # Noise in many separate outputs is known well from one round.
 _MANY_OUTPUTS = 8
 
@@ -103,7 +103,10 @@ class Audit(NamedTuple):
         last = after.rounds == len(_MARGINS)
         if not compared.any():
             return Progress(self.total) if last else after
-        if np.abs(change).max() <= 1 or after.change <= _USUAL**2 * after.noise:
+        # Noise may come in rare leaps, as when an epidemic dies out. Another model would differ everywhere.
+        least = np.sum(change**2, axis=1)[compared.any(axis=1)].min() * _POSITIONS * after.rounds
+        differs = min(least, after.change) if np.abs(noise).max() > 1 else after.change
+        if np.abs(change).max() <= 1 or differs <= _USUAL**2 * after.noise:
             return Progress(self.total)
         # A random model that counts, or gives few digits, may repeat itself by chance.
         tied = not after.noise and np.array_equal(first, first.round(3))

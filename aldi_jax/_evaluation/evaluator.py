@@ -424,7 +424,7 @@ class Evaluator:
         known = self.runs.replay(physical) if logged else []
         done = sum(map(len, known))
         if done == len(physical):
-            return np.concatenate(known), {}
+            return known[0] if len(known) == 1 else np.concatenate(known), {}
         workers = self.workers
         if workers is None:
             rows, errors = self._compiled(positions[done:])

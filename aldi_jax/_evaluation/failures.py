@@ -91,14 +91,15 @@ def judge(
     return Verdict(unusable, failed, bad_gradient)
 
 
-def stands_out(misfit: Float[Array, " N"], floor: int, distinct: bool) -> Bool[Array, " N"]:
+def stands_out(misfit: Float[Any, " N"], floor: int, distinct: bool) -> Bool[Any, " N"]:
     """For the start, which has no past. A fill value repeats exactly, so the median leaves out ties."""
-    ordered = jnp.sort(jnp.where(jnp.isfinite(misfit), jnp.abs(misfit), jnp.inf))
-    finite = jnp.isfinite(ordered)
-    tied = (ordered == jnp.roll(ordered, 1)) | (ordered == jnp.roll(ordered, -1))
+    xp = namespace(misfit)
+    ordered = xp.sort(xp.where(xp.isfinite(misfit), xp.abs(misfit), xp.inf))
+    finite = xp.isfinite(ordered)
+    tied = (ordered == xp.roll(ordered, 1)) | (ordered == xp.roll(ordered, -1))
     counted = finite & (~tied | (tied | ~finite).all())
-    median = ordered[jnp.argmax(2 * jnp.cumsum(counted) >= jnp.maximum(counted.sum(), 1))]
+    median = ordered[xp.argmax(2 * xp.cumsum(counted) >= xp.maximum(counted.sum(), 1))]
     if distinct:
         # One misfit for all leaves no others to judge by, only a good fit.
-        median = jnp.where(((ordered == ordered[0]) | ~finite).all(), 0, median)
-    return ~jnp.isfinite(misfit) | (jnp.abs(misfit) / OUTLIER_RATIO > median + floor)
+        median = xp.where(((ordered == ordered[0]) | ~finite).all(), 0, median)
+    return ~xp.isfinite(misfit) | (xp.abs(misfit) / OUTLIER_RATIO > median + floor)

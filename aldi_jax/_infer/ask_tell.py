@@ -30,6 +30,7 @@ from .storage import Storage
 
 # In a smaller round, every run may well fail because of where it is.
 _TELLING_ROUND = 8
+_OWN = ("asked", "told.digests")
 
 
 class AskTell(ask_tell.AskTell):
@@ -93,15 +94,18 @@ class _Inference(AskTell):
         if self._store is not None and saved is not None:
             self._store.restore(saved, rows is not None)
         given.take(self._run, rows)
-        arrays = {} if saved is None else saved.arrays
+        is_new = saved is None
+        # The rest may be long, and is no longer needed.
+        arrays = {name: saved.arrays[name] for name in _OWN if name in saved.arrays} if saved else {}
+        del saved, rows
         self._rounds = Rounds(self._model, self._directory, arrays)
         self._told = {name: arrays[name] for name in ("told.digests",) if name in arrays}
         self._rough: list[Points] = []
         self._resting = Mark.of(self._run)
         self._contradiction: Contradiction | None = None
         self._asked = self._advance()
-        self._owed = self._asked if saved is None else arrays.get("asked", np.empty((0, 0)))
-        if self._asked is None and not report.has_answer(self._run, self._rough):
+        self._owed = self._asked if is_new else arrays.get("asked", np.empty((0, 0)))
+        if self._asked is None and not self._has_begun:
             raise report.too_few_runs(self._run)
         if self._asked is not None and self._owed is not None and _begin_alike(self._owed, self._asked):
             # With another `batch_size` the same runs are cut into other rounds.
@@ -144,7 +148,7 @@ class _Inference(AskTell):
     def result(self) -> Result:
         if self._contradiction is not None:
             raise self._contradiction
-        if not report.has_answer(self._run, self._rough):
+        if not self._has_begun:
             raise RuntimeError("There is no result yet: `tell` more rounds first.")
         with np.errstate(all="ignore"):
             if self.done:
@@ -152,6 +156,10 @@ class _Inference(AskTell):
             return report.result_of(
                 self._run, Code.UNCONVERGED, "It is not done: `ask` and `tell` further rounds."
             )
+
+    @property
+    def _has_begun(self) -> bool:
+        return self._run.evaluate.evaluations > 0 or report.has_answer(self._run, self._rough)
 
     def _round(self) -> Float[np.ndarray, "N D"]:
         if self._contradiction is not None:

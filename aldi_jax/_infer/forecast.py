@@ -5,9 +5,10 @@ import math
 from .run import Run
 
 # Of a run that has yet to draw: the runs for each effective draw, its warm-up and checks included.
-_RUNS_A_DRAW = 4
-# What is left of exploring and adapting is taken to cost this share of what they have so far.
-_SHARE_AGAIN = 0.5
+_RUNS_A_DRAW = 3
+# What is left of exploring and adapting is taken to cost this share of what they have so far: before there is a
+# fit, and after.
+_SHARES_AGAIN = 0.4, 0.15
 
 
 def runs_needed(run: Run) -> int:
@@ -28,5 +29,6 @@ def _guess(run: Run) -> float:
         return evaluate.round_width
     spent = sum(runs for name, runs in run.record.costs.items() if name != "salvage")
     looks = 100 * evaluate.model.dimension if evaluate.gradient_free else 0
-    exploring = max(_SHARE_AGAIN * spent, run.settings.prior_draws + looks - spent)
+    share = _SHARES_AGAIN[run.stage is not None and run.stage.fit is not None]
+    exploring = max(share * spent, run.settings.prior_draws + looks - spent)
     return exploring + _RUNS_A_DRAW * run.min_ess
