@@ -48,6 +48,10 @@ def opened(target, runs=None, coarse=None, batch_size=20):
     return run
 
 
+def in_numpy(u):
+    return linear(np.asarray(u))
+
+
 def fit(forward=linear, **options):
     return aj.infer(key(), linear_problem(forward), gradient_free=True, **{"min_ess": 100} | options)
 
@@ -98,12 +102,15 @@ def test_chains_and_rough_draws_have_predictions_through_a_checkpoint(compiled, 
     np.testing.assert_allclose(compiled.runs.outputs, compiled.runs.positions @ MATRIX.T, atol=1e-12)
     assert_predicts(compiled)
     for budget in (200, int(compiled.num_evaluations) - 400):
-        cut = fit(executor=Inline(), checkpoint=tmp_path / "all", max_evaluations=budget)
+        cut = fit(in_numpy, checkpoint=tmp_path / "all", max_evaluations=budget)
         assert_predicts(cut)
         needed = int(re.findall(r"about ([\d,]+) more runs", str(cut.status))[0].replace(",", ""))
         assert 0.1 < needed / (compiled.num_evaluations - budget) < 10
-        observed = {"executor": Inline(), "checkpoint": tmp_path / "some", "observe": lambda u: u[:, 0]}
-        np.testing.assert_array_equal(fit(max_evaluations=budget, **observed).predictions, cut.predictions)
+        # Chains that keep no positions find their outputs all the same.
+        observed = {"checkpoint": tmp_path / "some", "observe": lambda u: u[:, 0]}
+        np.testing.assert_array_equal(
+            fit(in_numpy, max_evaluations=budget, **observed).predictions, cut.predictions
+        )
 
 
 def test_results_with_different_runs_stack_and_pass_through_jit(compiled):
@@ -120,8 +127,8 @@ def test_beyond_the_limit_the_positions_go_first(monkeypatch, tmp_path):
     def field(limit):
         monkeypatch.setattr(log, "MOST_BYTES", limit)
         prior = aj.Gaussian(np.zeros(6), std=1.0)
-        problem = aj.InverseProblem(np.sum, 1.0, noise_covariance=1.0, prior=prior)
-        options = {"executor": Inline(), "checkpoint": tmp_path / str(limit), "min_ess": 100}
+        problem = aj.InverseProblem(lambda u: float(u.sum()), 1.0, noise_covariance=1.0, prior=prior)
+        options = {"checkpoint": tmp_path / str(limit), "min_ess": 100}
         aj.infer(key(), problem, gradient_free=True, max_evaluations=1500, **options)
         return aj.infer(key(), problem, gradient_free=True, **options)
 
@@ -280,7 +287,7 @@ def test_an_earlier_releases_checkpoint_takes_another_batch_size(tmp_path):
     directory, _ = copy_of("importance", tmp_path)
     assert STORED_RUNS["importance"].open(directory, batch_size=48).ok
     with pytest.raises(ValueError, match="another `emulate`"):
-        STORED_RUNS["importance"].open(copy_of("sampling", tmp_path, FORMAT_2)[0], emulate=True)
+        STORED_RUNS["sampling"].open(copy_of("sampling", tmp_path, FORMAT_2)[0], emulate=True)
 
 
 def test_what_is_said_of_an_emulator_is_always_shown_and_stacks(tmp_path):

@@ -6,8 +6,8 @@ from .run import Run
 
 # Of a run that has yet to draw: the runs for each effective draw, its warm-up and checks included.
 _RUNS_A_DRAW = 3
-# What is left of exploring and adapting is taken to cost this share of what they have so far: before there is a
-# fit, and after.
+# What is left of exploring and adapting is taken to cost this share of what they have so far: before there
+# is a fit, and after.
 _SHARES_AGAIN = 0.4, 0.15
 
 

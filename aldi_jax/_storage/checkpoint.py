@@ -54,7 +54,7 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], identity: dict[str, str]):
         self.path = pathlib.Path(path)
         self._identity = identity
-        self._logs = dict.fromkeys(_LOGS, _EMPTY)
+        self._logs: dict[str, dict[str, int]] = dict.fromkeys(_LOGS, _EMPTY)
         self._saves: int | None = None  # that the state had counted when this last read or wrote it
         self._holding = False
 
