@@ -45,7 +45,8 @@ def check(rng: np.random.Generator, run: Run, sample: Sample) -> Finding | None:
             return Finding("failures", message)
         run.note(reruns=(2 * count, int(failed.sum()) + repeats))
     cautions = [doubts.FREQUENT_FAILURES.format(share=failed.mean())] * bool(failed.mean() > _FREQUENT)
-    if (position := _cut(evaluate, points, float(failed.mean()))) is not None:
+    cut = _cut_in_one_round if sample.is_field else _cut
+    if (position := cut(evaluate, points, float(failed.mean()))) is not None:
         cautions.append(doubts.CUT_BY_FAILURES.format(position=show(evaluate.model, position)))
     run.note(cautions=tuple(cautions))
     return None
@@ -82,6 +83,16 @@ def _cut(evaluate: Evaluator, draws: Points, chance: float) -> Float[np.ndarray,
     if cut.sum() <= _CUTTING * draws.size:
         return None
     return mean + outside[edge.argmin()] * (own.positions[edge.argmin()] - mean)
+
+
+def _cut_in_one_round(evaluate: Evaluator, draws: Points, chance: float) -> Float[np.ndarray, " D"] | None:
+    """Likewise with no stretch, so that each reflection has a usual density and no edge need be found."""
+    reflected = 2 * draws.positions.mean(axis=0) - draws.positions
+    failed = evaluate.judged(reflected, draws.potential)[1]
+    cuts = failed.mean() > chance + _CUTTING / 2 and _exceeds(
+        failed.sum(), round(chance * draws.size), draws.size
+    )
+    return reflected[failed.argmax()] if cuts else None
 
 
 def _exceeds(second: int, first: int, count: int) -> bool:

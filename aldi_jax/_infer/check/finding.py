@@ -18,6 +18,7 @@ class Sample(NamedTuple):
     fit: Approximation
     converged: bool  # if not, the checks look for the reason
     left_out: Mixture | None  # modes that were found, and that the fit had no room for
+    is_field: bool = False  # then a check may spend neither a run for each unknown nor many narrow rounds
 
     def distinct(self) -> "Sample":
         rows = self.points.distinct_rows()

@@ -42,6 +42,8 @@ class _Seen(NamedTuple):
 
 
 def check(rng: np.random.Generator, run: Run, sample: Sample) -> Finding | None:
+    if sample.is_field:
+        return None
     evaluate = run.evaluate
     # A particle that strays into a neck and sticks there fills it with copies, which explore nothing.
     sample = sample.distinct()

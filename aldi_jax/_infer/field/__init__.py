@@ -1,0 +1,1 @@
+"""Exact draws of many unknowns without gradients, by delayed acceptance on an emulator of the outputs."""
