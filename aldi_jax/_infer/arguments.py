@@ -54,8 +54,8 @@ class Arguments(NamedTuple):
     ) -> "Arguments":
         key_data = np.asarray(as_key_data(key))
         min_ess = as_positive(min_ess, "min_ess")
-        budget = 4_000_000 + 500 * min_ess if max_evaluations is None else max_evaluations
         emulate = as_choice(emulate, "emulate", (False, True))
+        budget = _default_budget(min_ess, emulate) if max_evaluations is None else max_evaluations
         gradient_free = as_choice(gradient_free, "gradient_free", (False, True)) or emulate
         _require_suited(target, gradient_free, emulate, runs, coarse)
         return cls(
@@ -112,6 +112,11 @@ class Arguments(NamedTuple):
             _require_affordable(run)
         _require_room(run, descends or field)
         return run
+
+
+def _default_budget(min_ess: float, emulate: bool) -> float:
+    """An emulator holds no more runs than it has by then, and would never stop if its check cannot pass."""
+    return 3000 if emulate else 4_000_000 + 500 * min_ess
 
 
 def observer_of(observe: Callable[[PyTree], PyTree] | None, opened: Opened) -> Observer | None:

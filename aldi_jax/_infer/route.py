@@ -176,8 +176,7 @@ def _temper_after_emulating(rng: np.random.Generator, run: Run, stage: Emulate) 
     tempering = run.last(Tempering)
     assert tempering is not None
     if stage.outcome == "checked" and stage.emulator is not None and stage.posterior is not None:
-        believe = belief_of(run, stage.emulator)
-        return tempering.guided(rng, stage.posterior.mixture, lambda white: believe(white).optimistic())
+        return tempering.guided(rng, stage.posterior.mixture, belief_of(run, stage.emulator))
     return tempering.resumed(stage.archive.white[np.argsort(-stage.archive.log_likelihood)[:2]])
 
 

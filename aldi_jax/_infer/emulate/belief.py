@@ -39,6 +39,10 @@ class Belief(NamedTuple):
     def take(self, rows: Any) -> "Belief":
         return Belief(*(leaf[rows] for leaf in self))
 
+    def hedged(self) -> Float[np.ndarray, " M"]:
+        """For a proposal: higher where the emulator is unsure, but with no spike that would rule a fit."""
+        return np.minimum(self.optimistic(), self.cautious + 1)
+
     def optimistic(self, power: Any = 1.0) -> Float[np.ndarray, "*batch M"]:
         """The log of the likelihood's mean over the errors, at this power, by Laplace's method."""
         spread = (_OPTIMISM * power * self.error) ** 2 + 1e-300

@@ -17,7 +17,7 @@ from .emulator import Emulator, inputs_of
 # Shares of a round. Draws are the check, so they are few while it cannot pass, or noise hides their errors.
 _DRAWS = 0.2, 0.28, 0.44
 # Of the rest: in general, and while the emulator is blind at some temperature.
-_SCOUTS = 0.35, 0.75
+_SCOUTS = 0.3, 0.75
 # Each unresolved temperature takes this share of what the one above it does.
 _DECAY = 0.7
 _LARGE_ERROR = 2.0
@@ -30,7 +30,7 @@ _CANDIDATES = 600
 _PUSHED = 0.3
 _PUSH = 1.25
 # The slopes of a random simulator show best over a long base.
-_RANDOM_PUSH = 1.5, 3.5
+_RANDOM_PUSH = 1.5, 4.0
 
 
 class Role(enum.IntEnum):
@@ -82,7 +82,9 @@ def plan(
     ]
     left = count - len(draws) - sum(len(part.white) for part in others)
     blind = bool(ladder.unresolved[:-1].max() > run.settings.unresolved_share)
-    scouts = _scouts(rng, run, emulator, ladder, int(_SCOUTS[blind] * left))
+    # A random simulator has many rounds in which to scout.
+    share = _SCOUTS[blind] / (1 + (random and not blind))
+    scouts = _scouts(rng, run, emulator, ladder, int(share * left))
     if aim == Aim.SEARCH:
         scouts = np.vstack([scouts, halton.normal(rng, left - len(scouts), cautious.shape[1])])
     candidates = _around(rng, ladder, blind, random)

@@ -175,10 +175,14 @@ class Emulate(NamedTuple):
     def _outcome(self, run: Run, found: Verdict, emulator: Emulator) -> str:
         settings = run.settings
         if not run.emulate:
-            if found.passes(settings, settings.proposal_lenience):
+            # A gap in a proposal costs many more runs than a round does.
+            if len(self.verdicts) > 1 and all(each.passes(settings) for each in self.verdicts[-2:]):
                 return "checked"
             spent = self.aimed + self.scouts >= settings.runs_for_proposal
-            return "unchecked" if spent or self.traits.random else ""
+            if spent or self.traits.random:
+                usable = found.passes(settings, settings.proposal_lenience) and not self.traits.random
+                return "checked" if usable else "unchecked"
+            return ""
         if not found.passes(settings) or self._suspects_false_mode(run, emulator):
             return ""
         return "misfit" if emulator.misfit.is_gross else "checked"

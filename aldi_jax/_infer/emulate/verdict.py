@@ -20,8 +20,10 @@ _REMEMBERED_TWINS = 24
 _JUDGED_TWINS = 6
 _MOST_INFLATION = 100.0
 _CUTTING = 0.03
+# Of the log evidence. So few fresh runs could not show that such a share of the mass is missing.
+_LEAST_ERROR = 0.04
 # In predicted sds. A shift of three is then still within a quarter of the posterior's sd.
-_LIKELY = 2.0
+_LIKELY = 1.85
 
 
 class Trial(NamedTuple):
@@ -111,7 +113,8 @@ def traits_after(trial: Trial, traits: Traits, twins: Twins, outputs: Float[np.n
     rows = trial.rows(Role.DRAW, Role.PROBE)
     ratios = squares(trial.errors[rows]) / (trial.guess.variance[rows] + 1e-12)
     inflation = np.minimum(ratios, 10 * np.median(ratios)).mean() if rows.any() else traits.inflation
-    inflation = float(np.clip(inflation, 1, _MOST_INFLATION))
+    # A random simulator's ratio is mostly its noise's luck.
+    inflation = float(np.clip(inflation / (1 + twins.differ / 2), 1, _MOST_INFLATION))
     return Traits(read if read.any() else traits.read, twins.differ, chance, inflation)
 
 
@@ -146,8 +149,10 @@ def judge(
     missing = _shift(run, ladder.optimistic.white, belief.cautious - belief.optimistic())
     probes = int(trial.rows(Role.PROBE, Role.SCOUT).sum())
     unresolved = float(ladder.unresolved.max())
-    offset += math.log1p(-failing)
-    offset_error = math.hypot(offset_error, failing, min(missing, 1) / 2)
+    # The truth lies between the cautious evidence and the optimistic one.
+    gap = -log_mean(belief.cautious - belief.optimistic())[0]
+    offset += math.log1p(-failing) + gap / 2
+    offset_error = math.hypot(offset_error, failing, gap / 2, _LEAST_ERROR)
     cut = refitted.working is not None and _is_cut(run, refitted, white)
     return Verdict(
         int(draws.sum()), probes, error, offset, offset_error, failing, missing, moved, unresolved, cut

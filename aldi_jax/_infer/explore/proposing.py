@@ -25,8 +25,9 @@ _BROAD = 0.4
 _FINAL_NETWORKS = 3
 # The screen aims a little wider than the target, since too narrow is the costlier error.
 _CAUTION = 0.9
-_REHEARSALS = 3
-_NEEDS_NO_SCREEN = 0.55
+# On an emulator, the mixture is refitted to so many more draws for as long as it gains components.
+_REHEARSED = 5000
+_REHEARSALS = 6
 
 
 def plain(rng: np.random.Generator, last: Mixture, pool: Pool, aim: Aim, wanted: int) -> tuple[Proposal, int]:
@@ -73,15 +74,16 @@ def rehearsed(
     """A proposal at the posterior of a log-likelihood that costs no run, and the draws that shaped it."""
     dimension = mixture.means.shape[1]
     pool = Pool.empty(dimension)
-    proposal = Proposal(mixture, _degrees_of_freedom(pool))
-    for _ in range(_REHEARSALS):
-        positions = proposal.draw(rng, _MOST_FITTED)[1].positions
-        pool = pool.added(proposal, positions, log_likelihood(positions))
-        aim = pool.posterior_with_tails()
-        proposal = plain(rng, proposal.mixture, pool, aim, _MOST_FITTED // 4)[0]
-    if pool.efficiency(_REHEARSALS - 1, pool.posterior) < _NEEDS_NO_SCREEN:
-        proposal = screened(rng, proposal, pool, pool.posterior, _MOST_FITTED // 4, FIRST_CANDIDATES, True)[0]
-    return proposal, pool
+    degrees = _degrees_of_freedom(pool)
+    for rehearsal in range(_REHEARSALS):
+        wider = Proposal(mixture, degrees, broad=_BROAD)
+        positions = wider.draw(rng, _REHEARSED)[1].positions
+        pool = pool.added(wider, positions, log_likelihood(positions))
+        size = mixture.size
+        mixture = plain(rng, mixture, pool, pool.posterior, _REHEARSED // 2)[0].mixture
+        if rehearsal and mixture.size <= size:
+            break
+    return Proposal(mixture, degrees), pool
 
 
 def next_candidates(candidates: int, draws: Draws) -> int:

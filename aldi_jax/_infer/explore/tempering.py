@@ -4,7 +4,6 @@ It is adaptive importance sampling (Cappé and others, arXiv:0710.4242) along a 
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from jaxtyping import Float
 
 from ..._algebra import halton
 from ..._algebra.threads import one_blas_thread
-from ..._evaluation.evaluator import Evaluator, whole_rounds
+from ..._evaluation.evaluator import Evaluator
 from ..._evaluation.points import Points
 from ..._fit import clusters
 from ..._fit.approximation import Approximation
@@ -21,6 +20,7 @@ from ..._fit.maps import Affine, Chain
 from ..._fit.mixture import GAUSSIAN, Mixture, log_volume, squares
 from ..._fit.proposal import Aim, Proposal
 from ..._fit.weights import effective_size, from_logs, resample
+from ..emulate.annealing import Believe
 from ..emulate.archive import Archive
 from ..run import Run
 from . import challenge, leads, local, peaks, proposing
@@ -168,19 +168,21 @@ class Tempering(NamedTuple):
         leads = self.leads and self.leads.added(self.prior.forward(best)[0])
         return self._replace(survey=None, leads=leads, outcome="")
 
-    def guided(
-        self,
-        rng: np.random.Generator,
-        mixture: Mixture,
-        emulated: Callable[[Float[np.ndarray, "M D"]], Float[np.ndarray, " M"]],
-    ) -> "Tempering":
-        """After a survey, straight to the posterior: its levels are rehearsed on an `emulated` log-likelihood."""
-        main, rehearsed = proposing.rehearsed(rng, mixture, emulated)
+    def guided(self, rng: np.random.Generator, mixture: Mixture, believe: Believe) -> "Tempering":
+        """After a survey, straight to the posterior, by levels that are rehearsed on an emulator.
+
+        Of the prior's draws, only those that fit better than it allows are still leads.
+        """
+        assert self.leads is not None
+        belief = believe(self.drawn)
+        surprising = self.log_likelihood > belief.mean + belief.reach + 1
+        main, rehearsed = proposing.rehearsed(rng, mixture, lambda white: believe(white).hedged())
         rows = resample(rehearsed.weights(rehearsed.posterior), 32, rng.random())
         return self._replace(
             points=self._particles(rehearsed.positions[rows], rehearsed.log_likelihood[rows]),
             pool=self._pooled(),
             main=main,
+            leads=self.leads._replace(from_prior=self.leads.from_prior.take(surprising)),
             drawn=self.drawn[:0],
             log_likelihood=np.empty(0),
             aim=rehearsed.posterior,
@@ -302,7 +304,7 @@ class Tempering(NamedTuple):
         return state._replace(near=near)._drawn(rng, evaluate, count, num_near)
 
     def _drawn(self, rng: np.random.Generator, evaluate: Evaluator, count: int, num_near: int) -> "Tempering":
-        count = whole_rounds(count, evaluate.batch_size or 1)
+        count = evaluate.filling(count)
         num_near = min(num_near, count // 2)
         main, draws = self.main.draw(rng, count - num_near)
         return self._replace(
