@@ -1,5 +1,6 @@
 """The next proposal of tempering: a mixture, and where that wastes runs, a learned screen in front of it."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -25,9 +26,10 @@ _BROAD = 0.4
 _FINAL_NETWORKS = 3
 # The screen aims a little wider than the target, since too narrow is the costlier error.
 _CAUTION = 0.9
-# On an emulator, the mixture is refitted to so many more draws for as long as it gains components.
+# On an emulator, the mixture is refitted to so many more draws for as long as it is thin somewhere.
 _REHEARSED = 5000
-_REHEARSALS = 6
+_REHEARSALS = 8
+_MOST_EMPHASIS = 10.0
 
 
 def plain(rng: np.random.Generator, last: Mixture, pool: Pool, aim: Aim, wanted: int) -> tuple[Proposal, int]:
@@ -79,10 +81,15 @@ def rehearsed(
         wider = Proposal(mixture, degrees, broad=_BROAD)
         positions = wider.draw(rng, _REHEARSED)[1].positions
         pool = pool.added(wider, positions, log_likelihood(positions))
-        size = mixture.size
-        mixture = plain(rng, mixture, pool, pool.posterior, _REHEARSED // 2)[0].mixture
-        if rehearsal and mixture.size <= size:
-            break
+        weights = pool.weights(pool.posterior)
+        if rehearsal:
+            # The variance of the weights is the mean ratio of the densities, so thin places count for more.
+            log_ratios = pool.posterior.log_density(pool.positions, pool.log_likelihood)
+            log_ratios -= pool.log_integral - pool.posterior.cap + wider.log_density(pool.positions)
+            if log_ratios.max() < math.log(_MOST_EMPHASIS):
+                break
+            weights = weights * np.clip(np.exp(log_ratios) / 2, 1, _MOST_EMPHASIS)
+        mixture = clusters.refit(rng, mixture, _cloud(rng, pool.positions, weights, _REHEARSED // 2))
     return Proposal(mixture, degrees), pool
 
 
