@@ -22,12 +22,10 @@ _SPAN = 0.15
 # A variance that explains less than this many degrees of freedom is hardly changed, and so can recover.
 _INERTIA = 0.02
 # Of the kernel's diagonal. It keeps the factorisation sound for a model that is exactly linear.
-_LEAST_NUGGET = 1e-9
+_JITTER = 1e-9
 # Chance gives one input of thousands a squared score of up to about 15.
 _STANDS_OUT = 25.0
 _PROBES = 192
-# Remote runs alone show how steep the slopes are, so their nugget is at most so many times the others'.
-_MOST_REMOTE = 300.0
 # A fit repeats its updates while they take fewer operations than this in all.
 _OPERATIONS = 3e10
 _MOST_UPDATES = 6
@@ -115,7 +113,7 @@ def fit(
     inputs = inputs - centre
     outputs = outputs - offset
     distances = squares(outputs)
-    remoteness = np.clip(distances / max(np.quantile(distances[-focus:], 0.75), 1e-300), 1, _MOST_REMOTE)
+    remoteness = np.maximum(1, distances / max(np.quantile(distances[-focus:], 0.75), 1e-300))
     updates = int(np.clip(_OPERATIONS / (count**2 * (count + 3 * dimension)), 1, _MOST_UPDATES))
     fitted = _update(rng, kernel, inputs, outputs, remoteness, focus)
     for _ in range(updates - 1):
@@ -146,8 +144,8 @@ def _update(
     gram += kernel.amplitude * nonlinear
     constant = float(gram.diagonal().mean())
     gram += constant
-    nugget = max(kernel.nugget, _LEAST_NUGGET * constant)
-    gram[np.diag_indices_from(gram)] += nugget * remoteness
+    nugget = kernel.nugget
+    gram[np.diag_indices_from(gram)] += nugget * remoteness + _JITTER * constant
     precision = _inverse(gram)
     dual = precision @ outputs
     slopes = kernel.variances[:, None] * (inputs.T @ dual)

@@ -19,6 +19,7 @@ from ..._samplers.moves import metropolis
 from ..check.finding import Sample
 from ..draw import stopping
 from ..kernel import QUARTER_TURN
+from ..record import Draws
 from ..run import Run
 from . import dynamics, mixing
 from .basis import Basis
@@ -47,11 +48,13 @@ _KEPT_EVERY = 0.2
 _PATIENCE = 6
 # Effective draws for each relaxation time of a chain, in the worst quantity: a quarter of what is usual.
 _SLUGGISH = 0.05
+# If the budget ends with fewer exact draws than this, a good emulator gives the better answer.
+_FEWEST_SHOWN = 600
 _SAMPLE_VALUES = 2**22
 # What a verdict asks of each chain at the least.
 _ESS_A_CHAIN = 5
 
-_EMULATED = "The draws are emulated, since the exact chains were still in their warm-up."
+_EMULATED = "The draws are emulated, since the exact chains had only just begun."
 _EXACT = "Among so many unknowns the emulator only proposes: a run has tested each draw, so they are exact."
 
 
@@ -98,6 +101,7 @@ class Delayed(NamedTuple):
     next_verdict: int = 0  # in kept draws
     sample: tuple[Points, ...] = ()  # every `stride`th ensemble
     stride: int = 1
+    withheld: tuple[Draws, ...] = ()
     doubt: str = ""
     outcome: str = ""
 
@@ -107,6 +111,7 @@ class Delayed(NamedTuple):
     ) -> "Delayed":
         """With independent proposals, until the warm-up shows that too few are accepted."""
         model = run.evaluate.model
+        emulator = emulator.cautious()
         tempered = temper(rng, emulator)
         proposal = Proposal(basis, emulator, tempered.dynamics, _trajectories(rng, emulator, tempered), None)
         width = run.evaluate.round_width
@@ -124,8 +129,8 @@ class Delayed(NamedTuple):
         return Sample(concatenate(self.sample), chains, self.fit, True, None, is_field=True)
 
     def rough(self, rng: np.random.Generator, run: Run) -> list[Points]:
-        """Chains that are halfway through their warm-up are nearer the posterior than the emulator is."""
-        if self.warmup is None or self.relaxed > _WARMUP / 2:
+        """Where the moves are local the emulator is poor, and chains that are half warmed up do better."""
+        if self.proposal.angle is not None and (self.warmup is None or self.relaxed > _WARMUP / 2):
             return [self.points]
         run.note(emulation=_EMULATED)
         return emulated_draws(rng, run, self.proposal.basis, self.proposal.emulator)
@@ -148,16 +153,20 @@ class Delayed(NamedTuple):
             return after._replace(warmup=(*self.warmup, weights))._adapt(run, self)
         sample = self.sample
         stride = self.stride
+        kept = list(self.withheld)
         most = int(np.clip(_SAMPLE_VALUES // self.points.positions.size // 2 * 2, 8, 64))
         for step, points in enumerate(ensembles, self.steps + 1):
             if step % self.thin == 0:
-                run.draws.append(run.kept(points))
+                kept.append(run.kept(points))
             if step % stride == 0:
                 sample = (*sample, points)
             if len(sample) >= most:
                 sample = sample[1::2]
                 stride *= 2
-        return after._replace(sample=sample, stride=stride)
+        if run.draws or self.proposal.angle is not None or len(kept) * self.points.size >= _FEWEST_SHOWN:
+            run.draws.extend(kept)
+            kept = []
+        return after._replace(sample=sample, stride=stride, withheld=tuple(kept))
 
     def _move(
         self, rng: np.random.Generator, run: Run
@@ -263,7 +272,7 @@ class Delayed(NamedTuple):
         kept = len(run.draws)
         growth = stopping.growth(verdict, 0, run.draws[0].values.shape[1])
         next_verdict = math.ceil(kept * (max(growth, 1.5) if apart or shallow else min(growth, 1.7)))
-        if kept * self.points.size > 20 * verdict.min_ess and kept > 4 * stopping.FEWEST:
+        if kept * self.points.size > 12 * verdict.min_ess and kept > 4 * stopping.FEWEST:
             # Draws far closer than their autocorrelation time only fill memory.
             run.draws = run.draws[1::2]
             return self._replace(next_verdict=next_verdict // 2, thin=2 * self.thin)

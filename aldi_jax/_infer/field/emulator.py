@@ -13,6 +13,9 @@ from ..._fit.mixture import squares
 from ..._fit.ridge import Fitted, Ridge
 from .training import Training
 
+# In variances of the noise.
+_MOST_CAUTION = 0.5
+
 
 class Noise(NamedTuple):
     """Noise that is a function, and so is emulated too."""
@@ -63,6 +66,11 @@ class Emulator(NamedTuple):
         outputs = 0 if self.noise is None else self.noise.error_components.size
         sizes = (ridge.centres.size + ridge.weights.size for ridge in ridges)
         return 4 * (sum(sizes) + outputs + self.error_axes.size + 2 * self.dimension**2)
+
+    def cautious(self) -> "Emulator":
+        """With twice its error, where that is small beside the noise. No true weight is then very heavy."""
+        added = np.minimum(3 * self.error_variances, _MOST_CAUTION)
+        return self._replace(error_variances=self.error_variances + added)
 
     def coordinates(self, white: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M S"]:
         return white[:, : self.directions.shape[1]] @ self.directions.T

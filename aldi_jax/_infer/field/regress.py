@@ -16,7 +16,7 @@ from ..._fit.weights import effective_size, from_logs
 from ..._targets.model import Model
 from ..explore.starts import NoStart
 from ..run import Run
-from . import coarse
+from . import coarse, rivals
 from .basis import Basis
 from .emulator import Emulator
 from .tempering import PARTICLES, temper
@@ -39,6 +39,10 @@ _ROUGH_DRAWS = 1000
 # A direction that keeps this share of the prior's width is left to it.
 _UNINFORMED = 0.99
 
+RIVAL = (
+    "The posterior has a further mode, which little of the prior leads to and which these draws miss. Break "
+    "the model's symmetry, or narrow the prior to one mode at a time."
+)
 _RANDOM = (
     "Two runs at one position differed by {change:.2g} in the log density. Among so many unknowns it cannot "
     "give the posterior of a random simulator's mean. Keep fewer modes, or average more within each run."
@@ -46,7 +50,7 @@ _RANDOM = (
 
 
 class Regress(NamedTuple):
-    """It ends as "trained"."""
+    """It ends as "trained"; or as "rivalled", if there is a mode that the emulator does not know."""
 
     points: Points  # the latest runs at draws of the emulated posterior
     fit: Approximation
@@ -57,6 +61,7 @@ class Regress(NamedTuple):
     spent: int
     error: float = math.inf  # the sd of log(true / emulated density) over the latest fresh runs
     efficiency: float = 0.0  # of those runs, as importance draws
+    sufficient: bool = False
     outcome: str = ""
 
     @classmethod
@@ -90,6 +95,9 @@ class Regress(NamedTuple):
         return cls(points.take(slice(-focus, None)), prior, basis, training, kernels, emulator, spent)
 
     def step(self, rng: np.random.Generator, run: Run) -> "Regress":
+        if self.sufficient:
+            found = rivals.exist(rng, run, self.basis, self.training, self.emulator, self.points)
+            return self._replace(outcome="rivalled" if found else "trained")
         after = self._learn(rng, run, _whole(run, _GROWTH * self.training.size))
         if run.emulate:
             after._note_error(run)
@@ -101,21 +109,25 @@ class Regress(NamedTuple):
             pays &= after.emulator.error_variances.sum() < _PROGRESS**2 * self.emulator.error_variances.sum()
         elif after.points.size < _FEWEST_FRESH:
             pays = True
-        return after._replace(outcome="" if pays else "trained")
+        return after._replace(sufficient=not pays)
 
     def runs_needed(self, run: Run) -> int:
         """If the variance of the log weights goes on falling as 1 / runs."""
         size = self.training.size
         known = self.efficiency > 0.1
-        variance = -math.log(self.efficiency) if known else min(self.error, 3) ** 2
+        variance = -math.log(self.efficiency) if known else min(self.emulator.error_variances.sum(), 9)
         sizes = np.linspace(size, max(size, MOST_RUNS), 20)
         chains = WORST * run.min_ess * (2 * np.exp(np.minimum(variance * size / sizes, 4)) - 1)
-        return int(np.min(sizes - size + chains)) + 2 * run.evaluate.round_width
+        return (
+            int(np.min(sizes - size + chains))
+            + run.settings.fewest_prior_draws
+            + 3 * run.evaluate.round_width
+        )
 
     def rough(self, rng: np.random.Generator, run: Run) -> list[Points]:
         """Ensembles of the emulated posterior, once it has learned from all that is left of the budget."""
         stage = self
-        while (left := run.evaluate.remaining) > 0:
+        while (left := run.evaluate.remaining) >= _FEWEST_RUNS:
             count = _whole(run, _GROWTH * stage.training.size)
             stage = stage._learn(rng, run, left if left < count + _FEWEST_RUNS else count)
         checked = f"On the last fresh runs the log density had an error of {stage.error:.2g}."
