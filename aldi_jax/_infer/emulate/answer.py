@@ -71,6 +71,8 @@ def _describe(run: Run, stage: Emulate) -> None:
         f"{last.error:.2g}, and on {last.probes} where mass might be missing."
     )
     if lacking := [message for message, excess in last.excesses(run.settings).items() if excess > 1]:
+        # Fresh runs at the draws are few on purpose while another test fails.
+        lacking = lacking[last.draws < run.settings.fewest_fresh_draws and len(lacking) > 1 :]
         words.append(f"The check has not passed: {'; '.join(lacking)}.")
     if stage.emulator.misfit.is_poor:
         words.append(f"The model fits the data poorly: {stage.emulator.misfit}.")

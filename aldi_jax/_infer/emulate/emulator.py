@@ -27,8 +27,9 @@ _NEAR_SHARE = 0.8
 _FEWEST_NEAR = 30
 _MOST_NEAR = 600
 _MOST_FAR = 660
-# The wide process aims to be accurate for this share of the others.
+# The wide process aims to be accurate for this share of the others, if they are at most so many times as far.
 _WIDE_SHARE = 0.75
+_WIDEST = 20.0
 # A misfit is poor at this chance, and gross if the noise's sd would have to be over three times as large.
 _IMPROBABLE = 1e-4
 _GROSS = 10
@@ -287,7 +288,8 @@ def _spread_out(
     far = far[np.argsort(rng.exponential(size=len(far)) * (_FEWEST_NEAR + np.arange(len(far))))[:_MOST_FAR]]
     # More of the near runs would make it seem better than it is among the others.
     rows = np.union1d(far, rng.permutation(np.flatnonzero(near))[: len(far) // 3])
-    return rows, distances[rows] <= np.quantile(distances[far], _WIDE_SHARE)
+    reach = min(np.quantile(distances[far], _WIDE_SHARE), _WIDEST**2 * distances[near].max())
+    return rows, distances[rows] <= max(reach, np.quantile(distances[far], 1 - _WIDE_SHARE))
 
 
 def _processes(

@@ -171,11 +171,12 @@ class Tempering(NamedTuple):
     def guided(self, rng: np.random.Generator, mixture: Mixture, believe: Believe) -> "Tempering":
         """After a survey, straight to the posterior, by levels that are rehearsed on an emulator.
 
-        Of the prior's draws, only those that fit better than it allows are still leads.
+        Of the prior's draws, only those that fit far better than it allows are still leads.
         """
         assert self.leads is not None
         belief = believe(self.drawn)
-        surprising = self.log_likelihood > belief.mean + belief.reach + 1
+        best = self.log_likelihood.max()
+        surprising = 2 * (best - self.log_likelihood + 1) < best - belief.mean - belief.reach
         main, rehearsed = proposing.rehearsed(rng, mixture, lambda white: believe(white).hedged())
         rows = resample(rehearsed.weights(rehearsed.posterior), 32, rng.random())
         return self._replace(
