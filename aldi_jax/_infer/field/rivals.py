@@ -20,7 +20,7 @@ from .training import Training, decorrelated
 _SHORT = 0.03
 _MOST_LEADS = 8
 _ROUNDS = 4
-# In the log density. A rival is at most the first below the known mode, and the second above its emulated one.
+# In the log density: how far a rival may lie below the known mode, and must lie above the emulator.
 _NEGLIGIBLE = 8.0
 _UNKNOWN = 15.0
 
