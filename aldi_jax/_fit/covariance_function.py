@@ -27,6 +27,7 @@ _CONSTANT = 10.0
 _JITTER = 1e-12
 # Of the logs of `linear`, `quadratic`, `nugget`, `shaping` and `reach`.
 _BOUNDS = [(-12.0, 9.0), (-14.0, 5.0), (-22.0, 6.0), (-20.0, 6.0), (0.0, 8.0)]
+_SLIGHT_SHAPING = (-20.0, -9.0)
 
 
 class Features(NamedTuple):
@@ -105,9 +106,14 @@ class CovarianceFunction(NamedTuple):
 
 
 def learned(
-    start: CovarianceFunction, features: Features, targets: Float[np.ndarray, "N R"], far: int, steps: int
+    start: CovarianceFunction,
+    features: Features,
+    targets: Float[np.ndarray, "N R"],
+    far: int,
+    steps: int,
+    heeds_far: bool,
 ) -> CovarianceFunction:
-    """The first `far` targets are only conditioned on."""
+    """The first `far` targets are only conditioned on. Unless it `heeds_far` ones, it may learn to ignore them."""
     size = len(start.log_rates)
     sheared = size <= _MOST_SHEARED
     free = ~np.eye(size, dtype=bool) & sheared
@@ -138,6 +144,8 @@ def learned(
         return (loss + penalty / _WORTH) / count, packed(slopes, slopes[3:]) / count
 
     bounds = [(-12.0, 4.0)] * size + [(0.0, 1.0)] * size + [(-9.0, 9.0)] * int(free.sum()) + _BOUNDS
+    if heeds_far:
+        bounds[-2] = _SLIGHT_SHAPING
     first = np.clip(packed(start, np.log(start[3:])), *np.transpose(bounds))
     options = {"maxfun": steps, "maxiter": steps, "ftol": 1e-5}
     return unpacked(scipy.optimize.minimize(objective, first, jac=True, bounds=bounds, options=options).x)

@@ -108,6 +108,7 @@ def fit(
     near: Bool[np.ndarray, " N"],
     bounded: Bool[np.ndarray, " F"],
     last: Process | None,
+    heeds_far: bool = False,
 ) -> Process:
     """It aims to be accurate among the `near` runs. The learning carries on from the `last` fit."""
     scales = Scales.of(white[near], bounded)
@@ -123,7 +124,7 @@ def fit(
         steps = _STEPS[len(targets) > 150]
     rows = _some(rng, near, _MOST_LEARNED)
     function = covariance_function.learned(
-        function, features.take(rows), targets[rows], int(np.sum(~near[rows])), steps
+        function, features.take(rows), targets[rows], int(np.sum(~near[rows])), steps, heeds_far
     )
     rows = _some(rng, near, _MOST_RUNS)
     inputs = function.inputs(features.take(rows))

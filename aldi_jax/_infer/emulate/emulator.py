@@ -116,7 +116,7 @@ class Emulator(NamedTuple):
         rows, within = _spread_out(rng, residuals, near)
         if np.sum(~near[rows]) >= _FEWEST_NEAR:
             before = last and last.wide
-            wide = process.fit(rng, inputs[rows], residuals[rows], within, plain.scales.bounded, before)
+            wide = process.fit(rng, inputs[rows], residuals[rows], within, plain.scales.bounded, before, True)
         working = None
         if not archive.worked.all():
             labels = archive.worked[:, None].astype(float)

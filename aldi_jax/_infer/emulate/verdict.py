@@ -58,7 +58,9 @@ class Twins(NamedTuple):
         draws = trial.rows(Role.DRAW)
         residuals = trial.errors + trial.guess.residuals
         # Beside a jump it is the emulator that differs, and not the runs.
-        differences[squares(residuals[rows] - residuals[trial.design.partners[rows]]) < squares(differences) / 10] = 0
+        differences[
+            squares(residuals[rows] - residuals[trial.design.partners[rows]]) < squares(differences) / 10
+        ] = 0
         usual = np.maximum(squares(trial.errors[rows]), np.median(squares(trial.errors[draws])))
         shares = squares(differences) / (usual + 1e-6)
         variances = np.mean((differences @ trial.guess.slopes[draws].T) ** 2, axis=1)
