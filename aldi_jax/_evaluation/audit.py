@@ -139,4 +139,4 @@ class Audit(NamedTuple):
 def _are_separate(noise: Float[np.ndarray, "2 K"]) -> bool:
     """Whether the outputs have noise of their own. One random factor would make these two parallel."""
     lengths = math.prod(np.linalg.norm(noise, axis=1))
-    return np.count_nonzero(noise[0]) >= _MANY_OUTPUTS and abs(noise[0] @ noise[1]) < lengths / 2
+    return bool(np.count_nonzero(noise[0]) >= _MANY_OUTPUTS and abs(noise[0] @ noise[1]) < lengths / 2)

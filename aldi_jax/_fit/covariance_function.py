@@ -113,7 +113,7 @@ def learned(
     steps: int,
     heeds_far: bool,
 ) -> CovarianceFunction:
-    """The first `far` targets are only conditioned on. Unless it `heeds_far` ones, it may learn to ignore them."""
+    """The first `far` targets are only conditioned on. It may learn to ignore them, unless it `heeds_far`."""
     size = len(start.log_rates)
     sheared = size <= _MOST_SHEARED
     free = ~np.eye(size, dtype=bool) & sheared
@@ -201,6 +201,6 @@ def _loss(
         function.linear * np.sum(along * inputs),
         function.quadratic * np.sum(trend * scaled),
         function.nugget * np.trace(by_gram),
-        np.diag(by_gram) @ function.far_nugget(radii),
+        float(np.diag(by_gram) @ function.far_nugget(radii)),
         by_reach @ np.sum(by_near * targets, axis=1) / amplitude,
     )

@@ -55,8 +55,8 @@ EMULATED_CHAINS = (
     "`min_ess`."
 )
 EMULATED_MISFIT = (
-    "Either the model or its noise is wrong, or the runs have missed a far better fit. If the noise is unsure, "
-    "make it an unknown; otherwise give a `start` that fits, or narrow the prior."
+    "Either the model or its noise is wrong, or the runs have missed a far better fit. If the noise is "
+    "unsure, make it an unknown. Otherwise give a `start` that fits, or narrow the prior."
 )
 EMULATED_CUT = (
     "Model runs failed in a region that reaches into the posterior, so the posterior is cut off there. If "

@@ -164,7 +164,7 @@ def _least_sure(
     errors: Float[np.ndarray, " M"],
     count: int,
 ) -> Float[np.ndarray, "count D"]:
-    """Greedily, each given those before it (MacKay, 1992). Large `errors` count alike, or outliers would win."""
+    """Greedily, each given those before it (MacKay, 1992). Large errors count alike, or outliers win."""
     correlation = source.correlation(inputs_of(run.evaluate.model, emulator.traits, candidates))
     errors = np.minimum(errors, _LARGE_ERROR)
     return candidates[process.pivots(correlation * np.outer(errors, errors), min(count, len(candidates)))]

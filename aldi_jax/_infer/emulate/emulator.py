@@ -58,12 +58,12 @@ class Misfit(NamedTuple):
     """Of the best run. With a bare log-likelihood there is no telling."""
 
     chi_square: float = 0.0
-    count: int = 1
+    size: int = 1
 
     @property
     def excess(self) -> float:
         """Beyond what the noise allows."""
-        return max(self.chi_square - float(scipy.special.chdtri(self.count, _IMPROBABLE)), 0.0)
+        return max(self.chi_square - float(scipy.special.chdtri(self.size, _IMPROBABLE)), 0.0)
 
     @property
     def is_poor(self) -> bool:
@@ -71,10 +71,10 @@ class Misfit(NamedTuple):
 
     @property
     def is_gross(self) -> bool:
-        return self.excess > _GROSS * self.count
+        return self.excess > _GROSS * self.size
 
     def __str__(self) -> str:
-        return f"the best run has a chi-square of {self.chi_square:,.0f} on {self.count:,} observations"
+        return f"the best run has a chi-square of {self.chi_square:,.0f} on {self.size:,} observations"
 
 
 class Guess(NamedTuple):
@@ -279,7 +279,7 @@ def _near(
 def _spread_out(
     rng: np.random.Generator, residuals: Float[np.ndarray, "N Q"], near: Bool[np.ndarray, " N"]
 ) -> tuple[Int[np.ndarray, " M"], Bool[np.ndarray, " M"]]:
-    """The runs of the wide process, and which of them it aims to fit. Of many, it keeps more of the nearer."""
+    """The runs of the wide process, and which of them it aims to fit. Of many, the nearer are kept."""
     distances = squares(residuals - residuals[near].mean(axis=0))
     far = np.flatnonzero(np.isfinite(distances) & ~near)
     if not len(far):

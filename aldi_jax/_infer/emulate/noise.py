@@ -74,7 +74,7 @@ def whitened(
     errors = errors if present is None else np.where(present, errors, 0)
     if matrix is None:
         return (errors if model.data is None else model.data.covariance.whiten(errors)), 0.0
-    matrix = without_omitted(matrix, present)
+    matrix = np.asarray(without_omitted(matrix, present))
     if matrix.ndim < 2:
         return errors / np.sqrt(matrix), float(np.log(matrix).mean() * model.width)
     try:
@@ -115,7 +115,7 @@ def reads(
 def level(
     rng: np.random.Generator, model: Model, white: Float[np.ndarray, " D"], outputs: Float[np.ndarray, " K"]
 ) -> Level | None:
-    """If one unknown scales all the noise, as is usual. It spares a call of the function for each particle."""
+    """If one unknown scales all the noise, as is usual. It spares a call of the function a particle."""
     coordinates = np.flatnonzero(reads(rng, model, white, outputs))
     if len(coordinates) != 1:
         return None

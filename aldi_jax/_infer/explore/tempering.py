@@ -164,7 +164,7 @@ class Tempering(NamedTuple):
         return state._replace(points=seen.take(best), leads=self.leads._replace(from_prior=seen))
 
     def resumed(self, best: Float[np.ndarray, "H D"]) -> "Tempering":
-        """After a survey that led to no proposal. The `best` runs since, white, are followed up in the end."""
+        """After a survey that led to no proposal. The `best` runs since, which are white, become leads."""
         leads = self.leads and self.leads.added(self.prior.forward(best)[0])
         return self._replace(survey=None, leads=leads, outcome="")
 
