@@ -1,18 +1,20 @@
-"""Many unknowns without gradients: the regression, the emulator and the moves on it."""
+"""Many unknowns without gradients: the emulator, the moves on it, and the exact draws."""
 
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import aldi_jax as aj
 from aldi_jax._fit import ridge
-from aldi_jax._infer.field import mixing
+from aldi_jax._infer.field import delayed, mixing, regress
 from aldi_jax._infer.field.basis import Basis
 from aldi_jax._infer.field.emulator import Emulator
 from aldi_jax._infer.field.funnel import Funnel
 from aldi_jax._infer.field.training import Compressed, Training
 
 from .problems import key
+from .test_large import assert_evidence, assert_moments
 
 OUTPUTS = 4
 DATA = np.array([0.9, 0.4, -0.3, 0.2])
@@ -123,3 +125,82 @@ def test_chains_that_stay_apart_show_though_no_single_unknown_does():
     white = np.random.default_rng(0).standard_normal((12, 200, 1000))
     assert not mixing.stay_apart(white)
     assert mixing.stay_apart(white + np.resize([-0.08, 0.08], 200)[:, None])
+
+
+NOISE, ESS = 0.1, 200
+
+
+def linear(size, forward=None, noise=NOISE):
+    matrix = sensors(size)
+    prior = aj.Gaussian(np.zeros(size), std=spectrum(size))
+    forward = forward or (lambda u: matrix @ np.asarray(u))
+    return aj.InverseProblem(forward, DATA, noise_covariance=noise**2, prior=prior)
+
+
+def exact(size, noise=NOISE):
+    """The means, the standard deviations and the log evidence."""
+    cross = spectrum(size)[:, None] ** 2 * sensors(size).T
+    covariance = sensors(size) @ cross + noise**2 * np.eye(OUTPUTS)
+    gain = np.linalg.solve(covariance, cross.T).T
+    variances = spectrum(size) ** 2 - np.sum(gain * cross, axis=1)
+    return gain @ DATA, np.sqrt(variances), stats.multivariate_normal(cov=covariance).logpdf(DATA)
+
+
+def infer(problem, **options):
+    return aj.infer(key(), problem, gradient_free=True, **{"min_ess": ESS, "batch_size": 100} | options)
+
+
+def assert_exact(result, size, noise=NOISE):
+    mean, sd, log_evidence = exact(size, noise)
+    assert_moments(result, mean, sd, ESS)
+    assert_evidence(result, log_evidence)
+
+
+def test_a_field_takes_fewer_runs_than_it_has_unknowns():
+    result = infer(linear(2000))
+    assert_exact(result, 2000)
+    assert result.num_evaluations < 2000
+
+
+def test_the_draws_are_exact_though_the_emulator_is_biased(monkeypatch):
+    sound = Emulator.misfit
+    monkeypatch.setattr(Emulator, "misfit", lambda self, u: tuple(0.6 * part for part in sound(self, u)))
+    monkeypatch.setattr(regress, "WORST", 0)
+    assert_exact(infer(linear(60)), 60)
+
+
+def test_local_moves_are_exact(monkeypatch):
+    monkeypatch.setattr(delayed, "_LEAST_INDEPENDENT", 2)
+    assert_exact(infer(linear(60), batch_size=64), 60)
+
+
+def test_two_modes_get_their_weights():
+    def forward(u):
+        return np.append(sensors(60)[1:, 1:] @ np.asarray(u)[1:], (u[0] - 0.3) ** 2 - 1.8)
+
+    result = infer(linear(60, forward, noise=0.2))
+    grid = np.linspace(-4, 4, 2001)
+    density = stats.norm.pdf(grid) * stats.norm.pdf((grid - 0.3) ** 2 - 1.8, DATA[-1], 0.2)
+    share = density[grid > 0].sum() / density.sum()
+    assert result.ok
+    assert abs(np.mean(np.asarray(result.draws)[..., 0] > 0) - share) < 4 * np.sqrt(share * (1 - share) / ESS)
+
+
+def test_an_unknown_noise_is_followed_down_its_funnel():
+    result = infer(with_unknown_noise(60))
+    grid = np.linspace(np.log(0.03), 0, 200)
+    evidences = np.exp([exact(60, np.exp(level))[2] for level in grid])
+    mean = np.average(grid, weights=evidences)
+    sd = np.average((grid - mean) ** 2, weights=evidences) ** 0.5
+    assert result.ok
+    assert abs(np.log(np.asarray(result.draws["noise"])).mean() - mean) < 4 * sd / np.sqrt(ESS)
+    assert_evidence(result, np.log(evidences.mean()))
+
+
+def test_a_short_budget_gives_emulated_draws_and_a_resume_gives_the_same_run(tmp_path):
+    with pytest.warns(aj.SamplingWarning, match="emulated"):
+        rough = infer(linear(300), max_evaluations=350, checkpoint=tmp_path)
+    mean, sd, _ = exact(300)
+    assert not rough.ok
+    assert np.abs((np.asarray(rough.draws).mean(axis=(0, 1)) - mean) / sd).max() < 0.25
+    np.testing.assert_array_equal(infer(linear(300), checkpoint=tmp_path).draws, infer(linear(300)).draws)

@@ -216,15 +216,8 @@ def test_an_improper_density_is_reported():
     assert result.num_evaluations < 30_000
 
 
-@pytest.mark.parametrize(
-    "target",
-    [
-        aj.InverseProblem(lambda u: u[:3], np.zeros(3), noise_covariance=1.0, prior=white(3000)),
-        aj.LogLikelihood(lambda u: -(u[0] ** 2), prior=white(1000)),
-    ],
-    ids=["residuals", "values"],
-)
-def test_too_many_unknowns_without_gradients_are_refused(target):
+def test_too_many_unknowns_without_gradients_are_refused():
+    target = aj.LogLikelihood(lambda u: -(u[0] ** 2), prior=white(1000))
     with pytest.raises(ValueError, match=r"leave out `gradient_free`.*leading modes"):
         aj.infer(key(), target, gradient_free=True)
 

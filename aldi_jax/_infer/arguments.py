@@ -21,9 +21,7 @@ from .draw.chains import ensemble_size
 from .observing import Observer
 from .run import Run
 
-# Without gradients each look at the model's slope takes D runs, and the fit needs hundreds of looks.
-_MOST_WITHOUT_GRADIENTS = 1500
-# Without residuals too, each look at its curvature takes D² / 2.
+# Without gradients or outputs, each look at the curvature takes D² / 2 runs.
 _MOST_WITHOUT_RESIDUALS = 300
 # What R-hat asks of a run, at the least, when it is the worst of very many.
 _FEWEST_DRAWS = 2500
@@ -107,7 +105,7 @@ class Arguments(NamedTuple):
         start = trial_position(model, opened.start)
         coarse = None if self.coarse is None else Coarse(self.coarse, model, start)
         run = Run(evaluate, policy, opened.start, self.min_ess, size, observer, coarse)
-        field = route.is_field(model, self.gradient_free) if hasattr(route, "is_field") else False  # pyright: ignore
+        field = route.is_field(model, self.gradient_free)
         if not field:
             _require_affordable(run)
         _require_room(run, descends or field)
@@ -151,19 +149,14 @@ def _require_affordable(run: Run) -> None:
     """Refuses at once what would fail only after a long time."""
     model = run.evaluate.model
     dimension = model.dimension
-    most = _MOST_WITHOUT_GRADIENTS if model.least_squares else _MOST_WITHOUT_RESIDUALS
+    most = _MOST_WITHOUT_RESIDUALS
     if run.evaluate.gradient_free and dimension > most:
-        runs = dimension if model.least_squares else dimension**2 // 2
-        otherwise = (
-            "For an approximate answer, use `run` with `EKI()` or `ALDI(gradient_free=True)`."
-            if model.least_squares
-            else f"An `InverseProblem` with constant noise may have {_MOST_WITHOUT_GRADIENTS:,}."
-        )
+        runs = dimension**2 // 2
         raise ValueError(
             f"Without gradients `infer` takes up to {most:,} unknowns for such a target, and this one has "
             f"{dimension:,}: each look at its shape would cost {runs:,} runs. Give it a model with gradients "
             "and leave out `gradient_free`: the cost then hardly grows with the unknowns. Or keep only the "
-            f"leading modes of the field. {otherwise}"
+            "leading modes of the field. An `InverseProblem` may have any number."
         )
 
 

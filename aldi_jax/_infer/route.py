@@ -19,7 +19,7 @@ from .adapt.dense import Dense
 from .adapt.mapped import Mapped
 from .adapt.thin import Thin
 from .check.check import Check
-from .check.finding import Neck, Sample
+from .check.finding import Finding, Neck, Sample
 from .draw.chains import Chains
 from .draw.importance import Importance
 from .emulate import answer
@@ -29,12 +29,16 @@ from .explore import affine, descent, search, starts
 from .explore.descent import Descent
 from .explore.search import Search
 from .explore.tempering import Tempering
+from .field.bridge import Bridge
+from .field.delayed import Delayed
+from .field.regress import RIVAL, Regress
 from .kernel import ATTEMPTS, Kernel
 from .record import are_weighted, log_weights_of, resampled
 from .run import Run, Stage
-from .settings import Settings
+from .settings import Settings, current
 
 NAMES = ("search", "descent", "tempering", "emulate", "adapt", "chains", "importance", "check", "salvage")
+NAMES += ("regress", "delayed", "bridge")
 
 # Sound draws miss a neck that holds so many effective ones once in 20,000 runs.
 _TELLING_COUNT = 10
@@ -75,6 +79,21 @@ def next_stage(rng: np.random.Generator, run: Run) -> Stage | None:
             chains = np.concatenate([np.arange(ensemble.size) for ensemble in stage.sample])
             sample = Sample(concatenate(stage.sample), chains, stage.fit, converged, _left_out(run))
             return Check(stage.points, sample)
+        case Regress(outcome="rivalled") if _may_search(run):
+            return _search(rng, run, known_positions(run))
+        case Regress():
+            if stage.outcome == "rivalled":
+                run.doubt(RIVAL)
+            return Delayed.begin(rng, run, stage.points, stage.basis, stage.emulator)
+        case Delayed(outcome="converged"):
+            return Check(stage.points, stage.for_checks())
+        case Delayed():
+            run.doubt(stage.doubt)
+        case Check(finding=None) if chains := run.last(Delayed):
+            run.note(passed=True)
+            return Bridge.begin(rng, run, chains.fit, chains.proposal, chains.sample)
+        case Check(finding=Finding(message=message)) if run.last(Delayed):
+            run.doubt(message)
         case Check():
             return _remedy(rng, run, stage) if stage.finding else _go_on(rng, run, stage)
     # The density was improper, the descent was lost, or the evidence is in.
@@ -85,9 +104,11 @@ def extend(run: Run) -> None:
     """Takes up the drawing again, for a larger `min_ess`."""
     run.note(passed=False, finished=False, log_integral=(math.nan, math.nan))
     stage = run.stage
+    if isinstance(stage, Check | Bridge) and (chains := run.last(Delayed)):
+        stage = chains
     if isinstance(stage, Check) or (isinstance(stage, Importance) and stage.sampled is not None):
         stage = _drawing(run)
-    if isinstance(stage, Chains | Importance) and stage.outcome == "converged":
+    if isinstance(stage, Chains | Importance | Delayed) and stage.outcome == "converged":
         run.stage = stage.resumed()
 
 
@@ -110,11 +131,19 @@ def descends(model: Model, gradient_free: bool, min_ess: float, settings: Settin
     return not gradient_free and model.dimension > most
 
 
-def _explore(rng: np.random.Generator, run: Run) -> Search | Descent | Tempering | Emulate:
+def is_field(model: Model, gradient_free: bool) -> bool:
+    """Whether to regress the outputs on the prior's leading directions, in place of D runs a Newton step."""
+    return gradient_free and model.output is not None and model.dimension > current().field_unknowns
+
+
+def _explore(rng: np.random.Generator, run: Run) -> Stage:
     evaluate = run.evaluate
     model = evaluate.model
     settings = run.settings
     known = known_positions(run)
+    small = run.emulate and model.dimension <= settings.emulated_unknowns
+    if is_field(model, evaluate.gradient_free) and not small and not are_weighted(run.draws):
+        return Regress.begin(rng, run, known)
     if run.emulate:
         return Emulate.begin(run, Archive.empty(model))
     if are_weighted(run.draws):
@@ -145,6 +174,12 @@ def known_positions(run: Run) -> Float[np.ndarray, "H D"]:
         rows = np.sort(np.unique(points.potential, return_index=True)[1])[: descent.PARTICLES]
         parts.append(points.positions[rows[np.argsort(points.potential[rows])]])
     return np.vstack(parts if run.start is None else [*parts, run.start])
+
+
+def _may_search(run: Run) -> bool:
+    """Whether a field is small enough for Newton's method, which can follow a mode with slopes of its own."""
+    model = run.evaluate.model
+    return model.least_squares and model.dimension <= run.settings.dense_unknowns and not run.emulate
 
 
 def _may_temper(run: Run) -> bool:

@@ -16,6 +16,8 @@ from .adapt.adapt import Adapt, placed
 from .emulate import answer
 from .emulate.emulate import Emulate
 from .explore import modes, starts
+from .field.delayed import Delayed
+from .field.regress import Regress
 from .kernel import Kernel, transition, tune
 from .run import Run
 
@@ -38,6 +40,8 @@ def rough_draws(rng: np.random.Generator, run: Run) -> list[Points]:
     # With the same budget it plans as it did before, so that the log replays it.
     evaluate.reserve = runs.salvage[1] - (evaluate.total - evaluate.evaluations)
     stage = run.stage
+    if isinstance(stage, Regress | Delayed):
+        return stage.rough(rng, run)
     ensembles = list(stage.warmup.window) if isinstance(stage, Adapt) else []
     if evaluate.remaining >= FEWEST_RUNS:
         with contextlib.suppress(BudgetSpent):
