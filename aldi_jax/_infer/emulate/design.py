@@ -14,8 +14,9 @@ from ..run import Run
 from .annealing import Ladder
 from .emulator import Emulator, inputs_of
 
-# Shares of a round. Draws are the check, so they are few while it cannot pass, or noise hides their errors.
-_DRAWS = 0.2, 0.28, 0.44
+# Shares of a round. Draws are the check, so they are few while it cannot pass, and fewer than they might be where noise
+# hides their errors or scouts have more to do.
+_DRAWS = 0.2, 0.3, 0.44
 # Of the rest: in general, and while the emulator is blind at some temperature.
 _SCOUTS = 0.3, 0.75
 # Each unresolved temperature takes this share of what the one above it does.
@@ -74,14 +75,14 @@ def plan(
     cautious = ladder.cautious.white
     distinct = rng.permutation(np.unique(cautious, axis=0))
     random = emulator.traits.random
-    draws = distinct[: int(_DRAWS[(aim == Aim.CHECK) * (2 - random)] * count)]
+    blind = bool(ladder.unresolved[:-1].max() > run.settings.unresolved_share)
+    draws = distinct[: int(_DRAWS[(aim == Aim.CHECK) * (2 - (random or blind))] * count)]
     others = [
         _twins(rng, emulator, draws, cautious, count),
         _variants(rng, draws, suspects),
         _reruns(emulator),
     ]
     left = count - len(draws) - sum(len(part.white) for part in others)
-    blind = bool(ladder.unresolved[:-1].max() > run.settings.unresolved_share)
     # A random simulator has many rounds in which to scout.
     share = _SCOUTS[blind] / (1 + (random and not blind))
     scouts = _scouts(rng, run, emulator, ladder, int(share * left))

@@ -153,16 +153,18 @@ class Emulate(NamedTuple):
             outputs = archive.decode(archive.coefficients[best])
             after = after._replace(suspects=noise.reads(rng, model, archive.white[best], outputs))
             error = np.median(posterior.belief.error)
+            known = run.given is not None and not self.scouts and error < _CLOSE * settings.emulator_error
+            after = after._replace(
+                traits=self.traits._replace(searched=bool(known and not emulator.misfit.is_poor))
+            )
         else:
             found = verdict.judge(run, trial, self.twins, self.emulator, emulator, ladder)
             after = after._replace(verdicts=(*self.verdicts, found))
             if outcome := after._outcome(run, found, emulator):
                 return after._replace(outcome=outcome)
             error = found.error
-        near = error < _CLOSE * settings.emulator_error
-        close = near and ladder.unresolved.max() < 2 * settings.unresolved_share
-        aim = Aim.CHECK if close else Aim.REFINE
-        if after._suspects_false_mode(run, emulator) and close:
+        aim = Aim.CHECK if error < _CLOSE * settings.emulator_error else Aim.REFINE
+        if aim == Aim.CHECK and after._suspects_false_mode(run, emulator):
             aim = Aim.SEARCH
         return after._replace(design=design.plan(rng, run, emulator, ladder, count, aim, after.suspects))
 

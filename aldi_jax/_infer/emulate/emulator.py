@@ -33,6 +33,9 @@ _WIDEST = 20.0
 # A misfit is poor at this chance, and gross if the noise's sd would have to be over three times as large.
 _IMPROBABLE = 1e-4
 _GROSS = 10
+# Of the wide process's variance, after an earlier fit has looked wherever it was unsure. Any refit shifts its
+# doubts a little, which would call for that search again.
+_SEARCHED = 0.4
 _BLOCK = 2**21
 
 
@@ -43,6 +46,7 @@ class Traits(NamedTuple):
     random: bool = False
     chance: float = 0.0  # that a run fails wherever it is
     inflation: float = 1.0  # of the predicted variance, to match the last fresh runs' errors
+    searched: bool = False  # the given runs knew this posterior already, so they come from a like fit
 
 
 class Metric(NamedTuple):
@@ -197,7 +201,7 @@ class Emulator(NamedTuple):
     ) -> Guess:
         mean, smooth, nugget, _ = found
         axes = source.axes
-        inflation = 1.0 if source is self.wide else self.traits.inflation
+        inflation = self.traits.inflation if source is not self.wide else _SEARCHED**self.traits.searched
         variances = inflation * (smooth if self.traits.random else smooth + nugget)
         cap = self.archive.log_likelihood.max() + 2 + (white.shape[1] + self.misfit.excess) / 2
         size = int(self.traits.read.sum())

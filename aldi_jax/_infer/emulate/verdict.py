@@ -120,7 +120,7 @@ def traits_after(trial: Trial, traits: Traits, twins: Twins, outputs: Float[np.n
     inflation = np.minimum(ratios, 10 * np.median(ratios)).mean() if rows.any() else traits.inflation
     # A random simulator's ratio is mostly its noise's luck.
     inflation = float(np.clip(inflation / (1 + twins.differ / 2), 1, _MOST_INFLATION))
-    return Traits(read if read.any() else traits.read, twins.differ, chance, inflation)
+    return Traits(read if read.any() else traits.read, twins.differ, chance, inflation, traits.searched)
 
 
 def judge(
