@@ -133,7 +133,9 @@ def descends(model: Model, gradient_free: bool, min_ess: float, settings: Settin
 
 def is_field(model: Model, gradient_free: bool) -> bool:
     """Whether to regress the outputs on the prior's leading directions, in place of D runs a Newton step."""
-    return gradient_free and model.output is not None and model.dimension > current().field_unknowns
+    settings = current()
+    most = settings.tempered_unknowns if model.least_squares else settings.few_unknowns
+    return gradient_free and model.output is not None and model.dimension > most
 
 
 def _explore(rng: np.random.Generator, run: Run) -> Stage:

@@ -23,8 +23,6 @@ class Settings:
     few_unknowns: int = 40
     # Beyond this, a dense fit and a learned map cost more arithmetic, at D³, than they can save.
     dense_unknowns: int = 400
-    # Beyond this, without gradients, an emulator of the outputs costs fewer runs than Newton's method.
-    field_unknowns: int = 40
 
     # Exploring
 
