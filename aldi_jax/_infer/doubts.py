@@ -62,3 +62,4 @@ EMULATED_CUT = (
     "Model runs failed in a region that reaches into the posterior, so the posterior is cut off there. If "
     "that is no true bound, mend the model."
 )
+EMULATE = "For a costly model, `emulate=True` gives a checked posterior from hundreds of runs."

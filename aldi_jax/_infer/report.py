@@ -89,7 +89,8 @@ def _shortfalls(run: Run) -> list[str]:
     elif isinstance(run.stage, Adapt) or run.last(Adapt):
         when = "in the warm-up, so these are only a rough approximation"
     else:
-        return [*found, doubts.EARLY_BUDGET.format(budget=budget), *outlook]
+        suits = run.evaluate.gradient_free and run.evaluate.model.prior is not None
+        return [*found, doubts.EARLY_BUDGET.format(budget=budget), *outlook, *[doubts.EMULATE] * suits]
     return [*found, doubts.BUDGET.format(budget=budget, when=when), *outlook]
 
 

@@ -54,6 +54,8 @@ class Settings:
     unresolved_share: float = 0.15
     # And if no more than this share of the fresh draws lie where the model fails.
     failing_share: float = 0.05
+    # What the check leaves of so many runs looks all over the prior, and mostly meets a fiftieth of it.
+    fewest_emulated_runs: int = 190
     # A poor fit to the data may be a false mode. So many runs then look for a better one.
     scouts_after_misfit: int = 400
     # Beyond so many unknowns, an emulator of them all needs more runs than it can hold.

@@ -74,6 +74,8 @@ def _describe(run: Run, stage: Emulate) -> None:
         # Fresh runs at the draws are few on purpose while another test fails.
         lacking = lacking[last.draws < run.settings.fewest_fresh_draws and len(lacking) > 1 :]
         words.append(f"The check has not passed: {'; '.join(lacking)}.")
+    elif not stage.outcome:
+        words.append("The search for other modes has not ended.")
     if stage.emulator.misfit.is_poor:
         words.append(f"The model fits the data poorly: {stage.emulator.misfit}.")
     run.note(emulation=" ".join(words), emulator_error=last.error)

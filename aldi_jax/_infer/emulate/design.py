@@ -76,7 +76,9 @@ def plan(
     distinct = rng.permutation(np.unique(cautious, axis=0))
     random = emulator.traits.random
     blind = bool(ladder.unresolved[:-1].max() > run.settings.unresolved_share)
-    draws = distinct[: int(_DRAWS[(aim == Aim.CHECK) * (2 - (random or blind))] * count)]
+    draws = distinct[
+        : int(_DRAWS[(aim != Aim.REFINE) * (2 - (random or blind or aim == Aim.SEARCH))] * count)
+    ]
     others = [
         _twins(rng, emulator, draws, cautious, count),
         _variants(rng, draws, suspects),

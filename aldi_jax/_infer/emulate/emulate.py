@@ -47,7 +47,8 @@ class Emulate(NamedTuple):
     archive: Archive
     traits: Traits
     suspects: Bool[np.ndarray, " D"]  # unknowns that the noise reads, and perhaps nothing else
-    aimed: int  # runs that were aimed at the posterior
+    given: int = 0  # the runs that it has taken from the caller
+    aimed: int = 0  # those that were aimed at the posterior
     scouts: int = 0  # and at higher temperatures
     design: Design | None = None  # of the next round
     emulator: Emulator | None = None
@@ -58,20 +59,11 @@ class Emulate(NamedTuple):
 
     @classmethod
     def begin(cls, run: Run, archive: Archive) -> "Emulate":
-        """From these runs, and the given ones."""
         model = run.evaluate.model
         assert model.prior is not None
-        aimed = 0
-        if run.given is not None:
-            hidden, outputs = run.given
-            white = model.prior.whiten(hidden)
-            archive = archive.added(
-                model, white, outputs, squares(white) / 2 - _potential(model, hidden, outputs)
-            )
-            aimed = int(_AIMED_SHARE * len(white))
         points = run.record.points or Points(np.asarray(model.prior.mean, float)[None], np.full(1, np.inf))
         everything = np.ones(model.dimension, bool)
-        return cls(points, archive, Traits(everything), everything, aimed)
+        return cls(points, archive, Traits(everything), everything)
 
     @property
     def fit(self) -> Approximation | None:
@@ -81,9 +73,9 @@ class Emulate(NamedTuple):
         evaluate = run.evaluate
         model = evaluate.model
         assert model.prior is not None
-        if self.design is None:
+        if self.design is None or (run.given is not None and len(run.given[0]) > self.given):
             with one_blas_thread(model.dimension):
-                return self._refitted(rng, run, None)
+                return self._with_given(run)._refitted(rng, run, None)
         evaluate.require(1 + evaluate.seats_taken)
         count = min(len(self.design.white), evaluate.remaining) - evaluate.seats_taken
         planned = self.design.first(count)
@@ -115,7 +107,7 @@ class Emulate(NamedTuple):
     def predictions(self, run: Run, hidden: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M K"] | None:
         model = run.evaluate.model
         assert model.prior is not None
-        if self.emulator is None or not run.emulate:
+        if self.emulator is None:
             return None
         with one_blas_thread(model.dimension):
             return self.emulator.outputs(np.random.default_rng(0), run, model.prior.whiten(hidden))
@@ -125,8 +117,25 @@ class Emulate(NamedTuple):
         size = round_size(run.evaluate)
         excesses = [min(max(each.excesses(run.settings).values()), _FARTHEST) for each in self.verdicts[-2:]]
         lacking = (np.nanmin([*excesses, _FARTHEST]) - 1) * self.archive.size
+        if self.traits.searched and not self.verdicts:
+            lacking = 0
         exact = 0 if run.emulate else 2 * int(run.min_ess)
         return exact + size * max(2, math.ceil(lacking / size))
+
+    def _with_given(self, run: Run) -> "Emulate":
+        """A resume may bring more of them."""
+        model = run.evaluate.model
+        assert model.prior is not None
+        if run.given is None:
+            return self
+        hidden, outputs = (leaf[self.given :] for leaf in run.given)
+        white = model.prior.whiten(hidden)
+        log_likelihood = squares(white) / 2 - _potential(model, hidden, outputs)
+        return self._replace(
+            archive=self.archive.added(model, white, outputs, log_likelihood),
+            given=self.given + len(white),
+            aimed=self.aimed + int(_AIMED_SHARE * len(white)),
+        )
 
     def _refitted(self, rng: np.random.Generator, run: Run, trial: Trial | None) -> "Emulate":
         model = run.evaluate.model
@@ -153,7 +162,9 @@ class Emulate(NamedTuple):
             outputs = archive.decode(archive.coefficients[best])
             after = after._replace(suspects=noise.reads(rng, model, archive.white[best], outputs))
             error = np.median(posterior.belief.error)
-            known = run.given is not None and not self.scouts and error < _CLOSE * settings.emulator_error
+            known = (
+                self.given >= settings.fewest_emulated_runs / 2 and error < _CLOSE * settings.emulator_error
+            )
             after = after._replace(
                 traits=self.traits._replace(searched=bool(known and not emulator.misfit.is_poor))
             )
@@ -164,15 +175,17 @@ class Emulate(NamedTuple):
                 return after._replace(outcome=outcome)
             error = found.error
         aim = Aim.CHECK if error < _CLOSE * settings.emulator_error else Aim.REFINE
-        if aim == Aim.CHECK and after._suspects_false_mode(run, emulator):
+        if error < settings.emulator_error and after._lacks_search(run, emulator):
             aim = Aim.SEARCH
         return after._replace(design=design.plan(rng, run, emulator, ladder, count, aim, after.suspects))
 
-    def _suspects_false_mode(self, run: Run, emulator: Emulator) -> bool:
-        """Given runs have had their search, unless the fit is absurd."""
+    def _lacks_search(self, run: Run, emulator: Emulator) -> bool:
+        """A poor fit may be a false mode. Given runs have had their search, unless the fit is absurd."""
+        settings = run.settings
         misfit = emulator.misfit
         poor = misfit.is_gross or (misfit.is_poor and run.given is None)
-        return run.emulate and poor and self.scouts < run.settings.scouts_after_misfit
+        few = self.archive.size < settings.fewest_emulated_runs and not self.traits.searched
+        return run.emulate and (few or (poor and self.scouts < settings.scouts_after_misfit))
 
     def _outcome(self, run: Run, found: Verdict, emulator: Emulator) -> str:
         settings = run.settings
@@ -185,7 +198,7 @@ class Emulate(NamedTuple):
                 usable = found.passes(settings, settings.proposal_lenience) and not self.traits.random
                 return "checked" if usable else "unchecked"
             return ""
-        if not found.passes(settings) or self._suspects_false_mode(run, emulator):
+        if not found.passes(settings) or self._lacks_search(run, emulator):
             return ""
         return "misfit" if emulator.misfit.is_gross else "checked"
 
