@@ -12,7 +12,7 @@ from .covariance_function import CovarianceFunction, Features
 from .mixture import squares
 
 # A prediction costs the square of the runs that it rests on, and a step of the learning their cube.
-_MOST_RUNS = 900
+_MOST_RUNS = 800
 _MOST_LEARNED = 400
 _FAR_SHARE = 0.3
 # Of the likelihood's gradient: from a vague start, and from the last fit.
@@ -68,7 +68,8 @@ class Process(NamedTuple):
     amplitudes: Float[np.ndarray, " R"]
     error: float  # the root mean square of the near runs' errors, when each is left out
 
-    def predict(self, white: Float[np.ndarray, "M F"]) -> Prediction:
+    def predict(self, white: Float[np.ndarray, "M F"], within: float = np.inf) -> Prediction:
+        """The variance is most of the work. Beyond the radius `within`, it is left at the prior's."""
         function = self.function
         inputs = function.inputs(self.scales.features(white))
         cross = function.between(inputs, self.inputs)
@@ -76,7 +77,9 @@ class Process(NamedTuple):
         radii = np.sqrt(squares(squashed))
         factors = function.unsquashing(radii)
         nuggets = function.nugget * _NUGGETS
-        explained = (cross @ self.eigenvectors) ** 2 @ (1 / (self.eigenvalues[:, None] + nuggets))
+        rows = radii <= within
+        explained = np.zeros((len(inputs), len(nuggets)))
+        explained[rows] = (cross[rows] @ self.eigenvectors) ** 2 @ (1 / (self.eigenvalues[:, None] + nuggets))
         left = np.maximum(function.variance(inputs)[:, None] - explained, 0)
         left += function.far_nugget(factors * radii)[:, None]
         units = self.radius * factors[:, None]

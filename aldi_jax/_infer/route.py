@@ -25,6 +25,7 @@ from .draw.importance import Importance
 from .emulate import answer
 from .emulate.archive import Archive
 from .emulate.emulate import Emulate, belief_of
+from .emulate.multistart import Multistart
 from .explore import affine, descent, search, starts
 from .explore.descent import Descent
 from .explore.search import Search
@@ -38,7 +39,7 @@ from .run import Run, Stage
 from .settings import Settings, current
 
 NAMES = ("search", "descent", "tempering", "emulate", "adapt", "chains", "importance", "check", "salvage")
-NAMES += ("regress", "delayed", "bridge")
+NAMES += ("multistart", "regress", "delayed", "bridge")
 
 # Sound draws miss a neck that holds so many effective ones once in 20,000 runs.
 _TELLING_COUNT = 10
@@ -59,7 +60,13 @@ def next_stage(rng: np.random.Generator, run: Run) -> Stage | None:
             return Emulate.begin(run, stage.survey)
         case Emulate() if run.emulate:
             return answer.conclude(rng, run, stage)
-        case Emulate():
+        case Emulate(outcome="rugged") if (
+            stage.emulator and stage.posterior and (first := run.last(Tempering))
+        ):
+            return Multistart.begin(stage.points, stage.emulator, stage.posterior.white, len(first.drawn))
+        case Multistart() if stage.modes is not None and (paused := run.last(Emulate)):
+            return paused.among(rng, run, stage.archive, stage.modes)
+        case Emulate() | Multistart():
             return _temper_after_emulating(rng, run, stage)
         case Tempering(outcome="remote"):
             return _search(rng, run, stage.points.positions)
@@ -209,10 +216,10 @@ def _temper(
     return begun._replace(survey=Archive.empty(model)) if emulates else begun
 
 
-def _temper_after_emulating(rng: np.random.Generator, run: Run, stage: Emulate) -> Tempering:
+def _temper_after_emulating(rng: np.random.Generator, run: Run, stage: Emulate | Multistart) -> Tempering:
     tempering = run.last(Tempering)
     assert tempering is not None
-    if stage.outcome == "checked" and stage.emulator is not None and stage.posterior is not None:
+    if isinstance(stage, Emulate) and stage.outcome == "checked" and stage.emulator and stage.posterior:
         return tempering.guided(rng, stage.posterior.mixture, belief_of(run, stage.emulator))
     return tempering.resumed(stage.archive.white[np.argsort(-stage.archive.log_likelihood)[:2]])
 

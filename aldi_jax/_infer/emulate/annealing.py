@@ -22,15 +22,17 @@ from ..kernel import Kernel, transition, tune
 from .belief import Belief
 
 _PARTICLES = 400
-_PARTICLES_AN_UNKNOWN = 24
+_PARTICLES_AN_UNKNOWN = 20
 _MOST_PARTICLES = 1000
 # Each level keeps this share of the particles' worth.
 _KEPT = 0.4
-_MOST_LEVELS = 40
+_MOST_LEVELS = 30
 # Moves at a level go on until each particle has had about so many independent ones.
 _RENEWAL = 0.7
 _MOVES = 2, 5
-_LAST_MOVES = 12
+_LAST_MOVES = 10
+# Beyond so many levels each has the fewest moves, which bounds the work of a round.
+_THOROUGH_LEVELS = 14
 # An error of the tempered log density beyond this can hide a basin.
 _UNRESOLVED = 1.0
 # Of the proposals, for the places that are known to be good.
@@ -56,7 +58,8 @@ class Ladder(NamedTuple):
     @property
     def unresolved(self) -> Float[np.ndarray, " L"]:
         """At each temperature, the share of the particles whose density the emulator does not know."""
-        return np.array([np.mean(level.power * level.belief.error > _UNRESOLVED) for level in self.tempered])
+        errors = [level.power * np.minimum(level.belief.error, level.belief.reach) for level in self.tempered]
+        return np.mean(np.array(errors) > _UNRESOLVED, axis=1)
 
     @property
     def optimistic(self) -> Population:
@@ -115,7 +118,8 @@ def _along(
         share = float(shares[choice])
         weights = np.zeros(len(alive))
         weights[alive] = gains[choice]
-        population = _moved(rng, believe, population, weights, path, share, hints)
+        most = _MOVES[len(levels) < _THOROUGH_LEVELS]
+        population = _moved(rng, believe, population, weights, path, share, hints, most)
         levels.append(population)
     return levels
 
@@ -128,6 +132,7 @@ def _moved(
     path: Path,
     share: float,
     hints: Mixture,
+    most: int,
 ) -> Population:
     count, dimension = population.white.shape
     last = share == 1
@@ -140,7 +145,7 @@ def _moved(
         both = clusters.join([mixture, hints], [1 - _HINTED, _HINTED])
         kernel = kernel._replace(fit=Approximation(both, degrees_of_freedom=8.0 + dimension))
         renewed = 0.0
-        for taken in range(1, 1 + (_LAST_MOVES if final else _MOVES[1])):
+        for taken in range(1, 1 + (_LAST_MOVES if final else most)):
             moved = transition(rng, evaluate, kernel, points)
             points = moved.outcome.points
             local = moved.local.sum() * (1 - math.cos(kernel.angle / 2))

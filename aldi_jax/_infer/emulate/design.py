@@ -8,14 +8,15 @@ from jaxtyping import Bool, Float, Int
 
 from ..._algebra import halton
 from ..._fit import process
+from ..._fit.mixture import squares
 from ..._fit.process import Process
 from ..._fit.weights import resample
 from ..run import Run
 from .annealing import Ladder
-from .emulator import Emulator, inputs_of
+from .emulator import Emulator
 
-# Shares of a round. Draws are the check, so they are few while it cannot pass, and fewer than they might be where noise
-# hides their errors or scouts have more to do.
+# Shares of a round. Draws are the check: few while it cannot pass, and fewer than they might be where noise
+# hides their errors or the scouts have more to do.
 _DRAWS = 0.2, 0.3, 0.44
 # Of the rest: in general, and while the emulator is blind at some temperature.
 _SCOUTS = 0.3, 0.75
@@ -56,7 +57,7 @@ class Design(NamedTuple):
 
     @classmethod
     def of_prior(cls, rng: np.random.Generator, count: int, known: Float[np.ndarray, "H D"]) -> "Design":
-        return _part(np.vstack([known, halton.normal(rng, count - len(known), known.shape[1])]), Role.SCOUT)
+        return part(np.vstack([known, halton.normal(rng, count - len(known), known.shape[1])]), Role.SCOUT)
 
     def first(self, count: int) -> "Design":
         return Design(*(leaf[:count] for leaf in self))
@@ -84,7 +85,7 @@ def plan(
         _variants(rng, draws, suspects),
         _reruns(emulator),
     ]
-    left = count - len(draws) - sum(len(part.white) for part in others)
+    left = count - len(draws) - sum(len(other.white) for other in others)
     # A random simulator has many rounds in which to scout.
     share = _SCOUTS[blind] / (1 + (random and not blind))
     scouts = _scouts(rng, run, emulator, ladder, int(share * left))
@@ -92,12 +93,12 @@ def plan(
         scouts = np.vstack([scouts, halton.normal(rng, left - len(scouts), cautious.shape[1])])
     candidates = _around(rng, ladder, blind, random)
     errors = emulator.guess(run, candidates).belief.error
-    probes = _least_sure(run, emulator, emulator.process, candidates, errors, left - len(scouts))
-    parts = [_part(draws, Role.DRAW), *others, _part(probes, Role.PROBE), _part(scouts, Role.SCOUT)]
+    probes = _least_sure(emulator, emulator.process, candidates, errors, left - len(scouts))
+    parts = [part(draws, Role.DRAW), *others, part(probes, Role.PROBE), part(scouts, Role.SCOUT)]
     return Design(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _part(white: Float[np.ndarray, "M D"], role: Role, partners: Int[np.ndarray, " M"] | int = 0) -> Design:
+def part(white: Float[np.ndarray, "M D"], role: Role, partners: Int[np.ndarray, " M"] | int = 0) -> Design:
     return Design(white, np.full(len(white), int(role)), np.zeros(len(white), int) + partners)
 
 
@@ -109,8 +110,10 @@ def _twins(
     count: int,
 ) -> Design:
     rows = np.arange(min(len(draws), round(_TWINS[emulator.traits.random] * min(count, 100))))
-    ways = cautious[rng.integers(len(cautious), size=len(rows))] - draws[rows]
-    return _part(draws[rows] + _TWIN_STEP * ways, Role.TWIN, rows)
+    ways = cautious[rng.integers(len(cautious), size=(len(rows), 8))] - draws[rows, None]
+    # The longer ways may lead to another mode.
+    ways = ways[rows, np.argsort(squares(ways), axis=1)[:, 1]]
+    return part(draws[rows] + _TWIN_STEP * ways, Role.TWIN, rows)
 
 
 def _variants(
@@ -119,7 +122,7 @@ def _variants(
     """Two for each suspect, since the outputs may be flat at one draw."""
     changes = np.eye(len(suspects))[suspects].repeat(2, axis=0)[: len(draws)]
     rows = np.arange(len(changes))
-    return _part(draws[rows] - changes * np.sign(draws[rows]) * rng.uniform(0.5, 1), Role.VARIANT, rows)
+    return part(draws[rows] - changes * np.sign(draws[rows]) * rng.uniform(0.5, 1), Role.VARIANT, rows)
 
 
 def _reruns(emulator: Emulator) -> Design:
@@ -128,7 +131,7 @@ def _reruns(emulator: Emulator) -> Design:
     failed = archive.white[~archive.worked]
     _, rows, counts = np.unique(failed, axis=0, return_index=True, return_counts=True)
     settled = emulator.traits.chance > 0 or np.sum(counts > 1) >= 3 * _MOST_RERUNS
-    return _part(failed[np.sort(rows[counts == 1])[::-1][: 0 if settled else _MOST_RERUNS]], Role.RERUN)
+    return part(failed[np.sort(rows[counts == 1])[::-1][: 0 if settled else _MOST_RERUNS]], Role.RERUN)
 
 
 def _around(rng: np.random.Generator, ladder: Ladder, blind: bool, random: bool) -> Float[np.ndarray, "M D"]:
@@ -155,12 +158,11 @@ def _scouts(
         rows = rng.permutation(np.unique(level.white, axis=0, return_index=True)[1])[: 10 * share]
         errors = max(level.power, 1e-12) * level.belief.error[rows]
         source = emulator.wide or emulator.plain
-        chosen.append(_least_sure(run, emulator, source, level.white[rows], errors, share))
+        chosen.append(_least_sure(emulator, source, level.white[rows], errors, share))
     return np.vstack(chosen)
 
 
 def _least_sure(
-    run: Run,
     emulator: Emulator,
     source: Process,
     candidates: Float[np.ndarray, "M D"],
@@ -168,6 +170,6 @@ def _least_sure(
     count: int,
 ) -> Float[np.ndarray, "count D"]:
     """Greedily, each given those before it (MacKay, 1992). Large errors count alike, or outliers win."""
-    correlation = source.correlation(inputs_of(run.evaluate.model, emulator.traits, candidates))
+    correlation = source.correlation(emulator.traits.inputs(candidates))
     errors = np.minimum(errors, _LARGE_ERROR)
     return candidates[process.pivots(correlation * np.outer(errors, errors), min(count, len(candidates)))]

@@ -31,6 +31,8 @@ _FEWEST_WORKED = 8
 _CLOSE = 4.0
 _HINTS = 4
 _SHOWN = 32
+# With this share unresolved though the draws are right, scouts will hardly catch up.
+_BLIND = 0.95
 # Of given runs, this share is taken to have been aimed at a posterior like this one.
 _AIMED_SHARE = 0.6
 # No forecast is for more than this multiple of the runs so far.
@@ -40,7 +42,8 @@ _FARTHEST = 3.0
 class Emulate(NamedTuple):
     """It ends as "checked"; or as "misfit", if that is so but the best fit is absurd.
 
-    As a proposal for exact draws it may also end as "unchecked".
+    As a proposal for exact draws it may also end as "rugged", if it is right at its draws and blind between
+    the modes; or as "unchecked".
     """
 
     points: Points
@@ -63,7 +66,7 @@ class Emulate(NamedTuple):
         assert model.prior is not None
         points = run.record.points or Points(np.asarray(model.prior.mean, float)[None], np.full(1, np.inf))
         everything = np.ones(model.dimension, bool)
-        return cls(points, archive, Traits(everything), everything)
+        return cls(points, archive, Traits(everything, model.space.circles), everything)
 
     @property
     def fit(self) -> Approximation | None:
@@ -103,6 +106,22 @@ class Emulate(NamedTuple):
                 suspects=self.suspects & (tried.sum(axis=0) < 2),
             )
             return after._refitted(rng, run, trial)
+
+    def among(self, rng: np.random.Generator, run: Run, archive: Archive, modes: Mixture) -> "Emulate":
+        """Taken up again, with runs at all the `modes` that another search has listed."""
+        assert self.posterior is not None
+        count = run.evaluate.filling(_ROUND * modes.size)
+        white = modes.colour(
+            rng.standard_normal((count, archive.white.shape[1])), np.arange(count) % modes.size
+        )
+        return self._replace(
+            archive=archive,
+            traits=self.traits._replace(listed=True),
+            design=design.part(white, Role.PROBE),
+            posterior=self.posterior._replace(mixture=modes),
+            verdicts=(),
+            outcome="",
+        )
 
     def predictions(self, run: Run, hidden: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M K"] | None:
         model = run.evaluate.model
@@ -193,7 +212,12 @@ class Emulate(NamedTuple):
             # A gap in a proposal costs many more runs than a round does.
             if len(self.verdicts) > 1 and all(each.passes(settings) for each in self.verdicts[-2:]):
                 return "checked"
-            spent = self.aimed + self.scouts >= settings.runs_for_proposal
+            rugged = [
+                each.unresolved > _BLIND and each.error < settings.emulator_error for each in self.verdicts
+            ]
+            if sum(rugged[-3:]) >= 2 and not (self.traits.listed or self.traits.random):
+                return "rugged"
+            spent = len(self.verdicts) * round_size(run.evaluate) >= settings.runs_for_proposal
             if spent or self.traits.random:
                 usable = found.passes(settings, settings.proposal_lenience) and not self.traits.random
                 return "checked" if usable else "unchecked"

@@ -26,7 +26,7 @@ from .noise import Level
 _NEAR_SHARE = 0.8
 _FEWEST_NEAR = 30
 _MOST_NEAR = 600
-_MOST_FAR = 660
+_MOST_FAR = 600
 # The wide process aims to be accurate for this share of the others, if they are at most so many times as far.
 _WIDE_SHARE = 0.75
 _WIDEST = 20.0
@@ -43,10 +43,18 @@ class Traits(NamedTuple):
     """What the runs have shown of the simulator."""
 
     read: Bool[np.ndarray, " D"]  # the unknowns that it reads. Others are the noise's alone.
+    circles: Int[np.ndarray, "C 2"]  # the two coordinates of each periodic one
     random: bool = False
     chance: float = 0.0  # that a run fails wherever it is
     inflation: float = 1.0  # of the predicted variance, to match the last fresh runs' errors
     searched: bool = False  # the given runs knew this posterior already, so they come from a like fit
+    listed: bool = False  # another search has listed the modes, so optimism has nothing to find
+
+    def inputs(self, white: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M F"]:
+        """The unknowns that it reads. Of a periodic one's two, it reads only the angle."""
+        white = white.copy()
+        white[:, self.circles] /= np.sqrt(squares(white[:, self.circles]) / 2 + 1e-300)[:, :, None]
+        return white[:, self.read]
 
 
 class Metric(NamedTuple):
@@ -115,7 +123,7 @@ class Emulator(NamedTuple):
         residuals = archive.coefficients @ metric.matrix
         near = _near(model, archive, residuals, traits, aimed)
         plain, corrected = _processes(rng, run, archive, traits, metric.matrix, near, last)
-        inputs = inputs_of(model, traits, archive.white)
+        inputs = traits.inputs(archive.white)
         wide = None
         rows, within = _spread_out(rng, residuals, near)
         if np.sum(~near[rows]) >= _FEWEST_NEAR:
@@ -144,7 +152,7 @@ class Emulator(NamedTuple):
 
     def guess(self, run: Run, white: Float[np.ndarray, "M D"]) -> Guess:
         model = run.evaluate.model
-        inputs = inputs_of(model, self.traits, white)
+        inputs = self.traits.inputs(white)
         parts = self._predictions(run, white, inputs)
         guesses = [self._scored(model, white[rows], source, found) for rows, source, found in parts]
         order = np.argsort(np.concatenate([rows for rows, _, _ in parts]))
@@ -165,7 +173,7 @@ class Emulator(NamedTuple):
         plain, corrected = _processes(rng, run, archive, self.traits, identity, self.near, self)
         whole = Emulator(archive, self.traits, Metric(identity, identity), self.near, plain, corrected)
         coefficients = np.empty((len(white), len(identity)))
-        inputs = inputs_of(run.evaluate.model, self.traits, white)
+        inputs = self.traits.inputs(white)
         for rows, source, found in whole._predictions(run, white, inputs):
             coefficients[rows] = found.mean @ source.axes.T
         outputs = archive.decode(coefficients)
@@ -178,7 +186,7 @@ class Emulator(NamedTuple):
         """Each position goes to the process that suits it."""
         source = self.process
         rows = np.arange(len(white))
-        found = source.predict(inputs)
+        found = source.predict(inputs, np.inf if self.wide is None else 1.0)
         parts = []
         if source is self.corrected:
             coarse = _coarse(run, self.archive, white) @ self.metric.matrix
@@ -217,6 +225,8 @@ class Emulator(NamedTuple):
             misfit = precision * squares(mean) / 2
             penalty = precision * variances.sum(axis=1) / 2
             belief = Belief.of(constant - misfit, error, misfit, penalty, cap, min(size, len(axes)))
+        if self.traits.listed:
+            belief = belief._replace(mean=belief.cautious.copy(), reach=0 * belief.reach)
         return Guess(belief, mean @ axes.T, slopes @ axes.T, found.total)
 
     def _noise(
@@ -238,15 +248,6 @@ class Emulator(NamedTuple):
 def count_of(model: Model) -> int:
     """Of the observations that count."""
     return model.width if model.present is None else int(np.sum(model.present))
-
-
-def inputs_of(model: Model, traits: Traits, white: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M F"]:
-    """The unknowns that the simulator reads. Of a periodic one's two, it reads only the angle."""
-    circles = model.space.circles
-    if len(circles):
-        white = white.copy()
-        white[:, circles] /= np.sqrt(squares(white[:, circles]) / 2 + 1e-300)[:, :, None]
-    return white[:, traits.read]
 
 
 def _metric(rng: np.random.Generator, model: Model, archive: Archive) -> Metric:
@@ -307,8 +308,8 @@ def _processes(
 ) -> tuple[Process, Process | None]:
     model = run.evaluate.model
     bounded = np.full(model.dimension, model.space.link is not None)
-    bounded[model.space.circles] = False
-    inputs = inputs_of(model, traits, archive.white)
+    bounded[traits.circles] = False
+    inputs = traits.inputs(archive.white)
 
     def fitted(targets: Float[np.ndarray, "N R"], before: Process | None) -> Process:
         rows = np.isfinite(targets).all(axis=1)

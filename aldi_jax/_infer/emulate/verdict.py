@@ -12,7 +12,7 @@ from ..run import Run
 from ..settings import Settings
 from .annealing import Ladder
 from .design import Design, Role
-from .emulator import Emulator, Guess, Traits, inputs_of
+from .emulator import Emulator, Guess, Traits
 
 # Twins of a random simulator differ by this share of the emulator's squared error, or more.
 _RANDOM_SHARE = 0.1
@@ -120,7 +120,8 @@ def traits_after(trial: Trial, traits: Traits, twins: Twins, outputs: Float[np.n
     inflation = np.minimum(ratios, 10 * np.median(ratios)).mean() if rows.any() else traits.inflation
     # A random simulator's ratio is mostly its noise's luck.
     inflation = float(np.clip(inflation / (1 + twins.differ / 2), 1, _MOST_INFLATION))
-    return Traits(read if read.any() else traits.read, twins.differ, chance, inflation, traits.searched)
+    read = read if read.any() else traits.read
+    return traits._replace(read=read, random=twins.differ, chance=chance, inflation=inflation)
 
 
 def judge(
@@ -133,7 +134,7 @@ def judge(
     traits = refitted.traits
     white = ladder.cautious.white
     change = checked.guess(run, white).belief.cautious - ladder.cautious.belief.cautious
-    moved = _shift(run, white, change)
+    moved = _shift(traits, white, change)
     if traits.random:
         errors = np.sum(trial.guess.slopes * trial.errors, axis=1)[draws]
         noise = twins.variances.mean()
@@ -151,7 +152,7 @@ def judge(
         offset_error = log_mean(errors)[1] * min(1, error)
     failing = 0.0 if traits.chance else float(np.mean(~trial.worked[trial.design.roles == Role.DRAW]))
     belief = ladder.optimistic.belief
-    missing = _shift(run, ladder.optimistic.white, belief.cautious - belief.optimistic())
+    missing = _shift(traits, ladder.optimistic.white, belief.cautious - belief.optimistic())
     probes = int(trial.rows(Role.PROBE, Role.SCOUT).sum())
     unresolved = float(ladder.unresolved.max())
     # The truth lies between the cautious evidence and the optimistic one.
@@ -174,22 +175,20 @@ def _is_cut(run: Run, emulator: Emulator, white: Float[np.ndarray, "M D"]) -> bo
 
 def _expected(run: Run, emulator: Emulator, white: Float[np.ndarray, "M D"]) -> tuple[float, float]:
     """By the process itself: the variance of the log density's error, and the likely shift of a mean."""
-    model = run.evaluate.model
     guess = emulator.guess(run, white)
     slopes = guess.slopes * (guess.belief.error / np.sqrt(squares(guess.slopes) + 1e-300))[:, None]
-    covariance = emulator.process.correlation(inputs_of(model, emulator.traits, white)) * (slopes @ slopes.T)
+    covariance = emulator.process.correlation(emulator.traits.inputs(white)) * (slopes @ slopes.T)
     standard = (white - white.mean(axis=0)) / white.std(axis=0) / len(white)
     shifts = np.sum(standard * (covariance @ standard), axis=0)
     return max(np.diag(covariance).mean() - covariance.mean(), 0), _LIKELY * math.sqrt(max(shifts.max(), 0))
 
 
-def _shift(run: Run, white: Float[np.ndarray, "M D"], log_weights: Float[np.ndarray, " M"]) -> float:
+def _shift(traits: Traits, white: Float[np.ndarray, "M D"], log_weights: Float[np.ndarray, " M"]) -> float:
     """The most that these weights move a mean, in sds, or change the log of an sd."""
     weights = from_logs(np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf))
     if effective_size(weights) < 10:
         return math.inf
-    model = run.evaluate.model
-    values = inputs_of(model, Traits(np.ones(model.dimension, bool)), white)
+    values = traits._replace(read=np.ones_like(traits.read)).inputs(white)
     mean = np.average(values, axis=0, weights=weights)
     sd = np.sqrt(np.average((values - mean) ** 2, axis=0, weights=weights))
     changes = np.concatenate([(values.mean(axis=0) - mean) / sd, np.log(values.std(axis=0) / sd)])
