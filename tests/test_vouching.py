@@ -307,7 +307,8 @@ def growth(forward=lambda u: u[0] * np.tanh(float(u[1]) * TIMES), times=TIMES):
 
 @pytest.mark.parametrize("budget", [300, 1500, 3000])
 def test_a_run_that_is_cut_short_spends_its_budget_on_a_rough_answer(budget):
-    with pytest.warns(aj.SamplingWarning, match="rough approximation"):
+    # The largest budget reaches exact draws, but too few.
+    with pytest.warns(aj.SamplingWarning, match="rough approximation" if budget < 3000 else "with an ESS of"):
         result = aj.infer(key(), growth(), gradient_free=True, max_evaluations=budget)
     assert not result.ok and 0.85 * budget < int(result.num_evaluations) <= budget
     jacobian = np.stack([np.tanh(0.4 * TIMES), 3 * TIMES / np.cosh(0.4 * TIMES) ** 2]) / 0.01
@@ -336,7 +337,7 @@ def test_a_rough_answer_leaves_no_mark_on_a_longer_run_and_is_not_paid_twice(tmp
     np.testing.assert_array_equal(resumed.draws, aj.infer(key(), growth(), **options).draws)
 
     summary = resumed.summary()
-    assert list(runs_by_stage(resumed))[:2] == ["tempering", "importance"]
+    assert list(runs_by_stage(resumed))[:3] == ["tempering", "emulate", "importance"]
     assert "r_hat" not in summary and "chains" not in summary and np.isnan(summary.columns["r_hat"]).all()
 
 

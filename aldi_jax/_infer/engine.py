@@ -65,7 +65,7 @@ def step(key_data: np.ndarray, run: Run) -> None:
     rng = _generator(key_data, run)
     evaluate.watch.step = run.record.steps
     # No run can end well with fewer than `min_ess` further runs, so this reserve costs none its answer.
-    exploring = not run.emulate and (stage is None or stage.fit is None)
+    exploring = not salvage.is_free(run) and (stage is None or stage.fit is None)
     evaluate.reserve = int(min(run.min_ess, _MOST_RESERVED * evaluate.budget)) if exploring else 0
     before = evaluate.evaluations
 

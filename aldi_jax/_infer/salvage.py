@@ -28,9 +28,14 @@ _RUNS_A_CHAIN = 48
 _MOST_ROTATIONS = 8
 
 
+def is_free(run: Run) -> bool:
+    """Whether an emulator would give the rough answer, at no run."""
+    return run.emulate or (isinstance(run.stage, Emulate) and run.stage.emulator is not None)
+
+
 def rough_draws(rng: np.random.Generator, run: Run) -> list[Points]:
     """Short chains from the latest fit, or else from Laplace's approximation. Their first half is dropped."""
-    if isinstance(run.stage, Emulate) and (run.emulate or run.stage.emulator is not None):
+    if isinstance(run.stage, Emulate) and is_free(run):
         return answer.rough(rng, run, run.stage)
     evaluate = run.evaluate
     runs = evaluate.runs

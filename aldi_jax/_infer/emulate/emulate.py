@@ -79,7 +79,8 @@ class Emulate(NamedTuple):
         if self.design is None or (run.given is not None and len(run.given[0]) > self.given):
             with one_blas_thread(model.dimension):
                 return self._with_given(run)._refitted(rng, run, None)
-        evaluate.require(1 + evaluate.seats_taken)
+        # Exact draws must not depend on where a budget once ended, so only whole rounds lead to them.
+        evaluate.require(1 + evaluate.seats_taken if run.emulate else len(self.design.white))
         count = min(len(self.design.white), evaluate.remaining) - evaluate.seats_taken
         planned = self.design.first(count)
         points, outputs, _ = evaluate.with_outputs(model.prior.colour(planned.white))

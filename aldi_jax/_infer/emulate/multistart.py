@@ -16,7 +16,8 @@ from .archive import Archive
 from .emulator import Emulator, count_of
 
 _STARTS = 112
-_MOST_STEPS = 12
+# For any start, and for one that has come near to mattering. Left on its way, it would pass for a rare mode.
+_MOST_STEPS = 12, 36
 # In sds of the prior: of a difference, and of the longest step.
 _DIFFERENCE = 1e-3
 _LONGEST = 1.5
@@ -64,10 +65,11 @@ class Multistart(NamedTuple):
         return None
 
     def step(self, rng: np.random.Generator, run: Run) -> "Multistart":
-        if not self.running.any() or self.taken == _MOST_STEPS:
+        allowed = np.where(self._log_shares(run) > -_MATTERS, _MOST_STEPS[1], _MOST_STEPS[0])
+        rows = np.flatnonzero(self.running & (self.taken < allowed))
+        if not len(rows):
             return self._concluded(run)
         model = run.evaluate.model
-        rows = np.flatnonzero(self.running)
         read = np.flatnonzero(self.emulator.traits.read)
         white = self.white[rows]
         residuals = self.residuals[rows]
@@ -124,10 +126,14 @@ class Multistart(NamedTuple):
                 arrivals[inside] = 0
         return self._replace(arrivals=arrivals, running=self.running & (arrivals > 0))
 
-    def _concluded(self, run: Run) -> "Multistart":
+    def _log_shares(self, run: Run) -> Float[np.ndarray, " S"]:
+        """Each one's mass over the heaviest's, by Laplace's method."""
         log_mass = -_heights(run, self.white, self.residuals) - np.linalg.slogdet(self.precisions)[1] / 2
         log_mass[self.arrivals == 0] = -np.inf
-        rows = np.flatnonzero(log_mass > log_mass.max() - _MATTERS)
+        return log_mass - log_mass.max()
+
+    def _concluded(self, run: Run) -> "Multistart":
+        rows = np.flatnonzero(self._log_shares(run) > -_MATTERS)
         if len(rows) > run.settings.most_modes or self.arrivals[rows].min() < _FEWEST_ARRIVALS:
             return self._replace(outcome="unsure")
         roots = np.linalg.cholesky(np.linalg.inv(self.precisions[rows])).mT
