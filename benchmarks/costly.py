@@ -18,8 +18,7 @@ def main(*only: str) -> None:
     methods = [method for method in rivals.METHODS if method in only] or rivals.METHODS
     every = shared.NAMES + simulators.OURS
     parts = {
-        "runs": (accuracy.runs, every),
-        "budgets": (accuracy.budgets, every),
+        "runs": (accuracy.table, every),
         "reuse": (reuse.table, reuse.PROBLEMS),
         "exact": (exact.table, exact.PROBLEMS),
         "field": (exact.field, (exact.FIELD,)),

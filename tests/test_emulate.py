@@ -180,6 +180,25 @@ def test_an_emulator_proposes_exact_draws():
     assert np.isnan(result.emulator_error) and "emulated" not in str(result.status)
 
 
+def test_gauss_newton_steps_list_the_aliases_that_no_emulator_can_resolve():
+    times = np.arange(1.0, 21) + 0.004 * np.cos(np.arange(20) ** 2)
+
+    def forward(u):
+        return np.sin(2 * np.pi * np.asarray(u)[..., None] * times)
+
+    data = forward(0.31)
+    target = aj.InverseProblem(forward, data, noise_covariance=0.1**2, prior=aj.Uniform(0, 4))
+    with settings.overridden(runs_for_proposal=100, remote_ess=100):
+        result = aj.infer(key(), target, gradient_free=True, min_ess=400)
+    grid = np.linspace(0, 4, 200_001)
+    log_likelihood = normal(forward(grid), data)
+    masses = np.histogram(grid, range(5), weights=scipy.special.softmax(log_likelihood))[0]
+    shares = np.histogram(result.draws, range(5))[0] / result.draws.size
+    assert result.ok and "multistart" in result._costs()
+    assert (np.abs(shares - masses) < 5 * np.sqrt(masses * (1 - masses) / 400) + 3e-3).all()
+    assert_evidence(result, scipy.special.logsumexp(log_likelihood) - np.log(len(grid)))
+
+
 def test_long_outputs_are_kept_by_their_components():
     times = np.linspace(0, 4, 5000)
     model = open_elsewhere(problem(None, np.exp(-times)), None).snapshot.model

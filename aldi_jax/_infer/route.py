@@ -64,7 +64,7 @@ def next_stage(rng: np.random.Generator, run: Run) -> Stage | None:
             stage.emulator and stage.posterior and (first := run.last(Tempering))
         ):
             return Multistart.begin(stage.points, stage.emulator, stage.posterior.white, len(first.drawn))
-        case Multistart() if stage.modes is not None and (paused := run.last(Emulate)):
+        case Multistart(outcome="whole") if stage.modes and (paused := run.last(Emulate)):
             return paused.among(rng, run, stage.archive, stage.modes)
         case Emulate() | Multistart():
             return _temper_after_emulating(rng, run, stage)
@@ -221,7 +221,9 @@ def _temper_after_emulating(rng: np.random.Generator, run: Run, stage: Emulate |
     assert tempering is not None
     if isinstance(stage, Emulate) and stage.outcome == "checked" and stage.emulator and stage.posterior:
         return tempering.guided(rng, stage.posterior.mixture, belief_of(run, stage.emulator))
-    return tempering.resumed(stage.archive.white[np.argsort(-stage.archive.log_likelihood)[:2]])
+    searched = run.last(Multistart)
+    best = stage.archive.white[np.argsort(-stage.archive.log_likelihood)[:2]]
+    return tempering.resumed(best, searched and searched.modes)
 
 
 def _temper_again(run: Run, stage: Importance) -> Tempering:

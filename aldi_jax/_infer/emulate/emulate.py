@@ -42,8 +42,8 @@ _FARTHEST = 3.0
 class Emulate(NamedTuple):
     """It ends as "checked"; or as "misfit", if that is so but the best fit is absurd.
 
-    As a proposal for exact draws it may also end as "rugged", if it is right at its draws and blind between
-    the modes; or as "unchecked".
+    As a proposal for exact draws it may also end as "rugged", if it stays blind between the modes; or as
+    "unchecked".
     """
 
     points: Points
@@ -111,6 +111,7 @@ class Emulate(NamedTuple):
     def among(self, rng: np.random.Generator, run: Run, archive: Archive, modes: Mixture) -> "Emulate":
         """Taken up again, with runs at all the `modes` that another search has listed."""
         assert self.posterior is not None
+        modes = modes._replace(weights=np.full(modes.size, 1 / modes.size))
         count = run.evaluate.filling(_ROUND * modes.size)
         white = modes.colour(
             rng.standard_normal((count, archive.white.shape[1])), np.arange(count) % modes.size
@@ -213,13 +214,15 @@ class Emulate(NamedTuple):
             # A gap in a proposal costs many more runs than a round does.
             if len(self.verdicts) > 1 and all(each.passes(settings) for each in self.verdicts[-2:]):
                 return "checked"
-            rugged = [
-                each.unresolved > _BLIND and each.error < settings.emulator_error for each in self.verdicts
-            ]
-            if sum(rugged[-3:]) >= 2 and not (self.traits.listed or self.traits.random):
-                return "rugged"
             spent = len(self.verdicts) * round_size(run.evaluate) >= settings.runs_for_proposal
-            if spent or self.traits.random:
+            last = spent or self.traits.random
+            blind = [
+                each.unresolved > _BLIND and (last or each.error < settings.emulator_error)
+                for each in self.verdicts[-3:]
+            ]
+            if sum(blind) >= 2 and not self.traits.listed:
+                return "rugged"
+            if last:
                 usable = found.passes(settings, settings.proposal_lenience) and not self.traits.random
                 return "checked" if usable else "unchecked"
             return ""

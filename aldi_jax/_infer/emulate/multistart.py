@@ -29,7 +29,7 @@ _FEWEST_ARRIVALS = 4
 
 
 class Multistart(NamedTuple):
-    """It ends as "whole", with its `modes`; or as "unsure"."""
+    """It ends with its `modes`, as "whole" or as "unsure"."""
 
     points: Points
     emulator: Emulator  # for its measure of the residuals
@@ -133,11 +133,12 @@ class Multistart(NamedTuple):
         return log_mass - log_mass.max()
 
     def _concluded(self, run: Run) -> "Multistart":
-        rows = np.flatnonzero(self._log_shares(run) > -_MATTERS)
-        if len(rows) > run.settings.most_modes or self.arrivals[rows].min() < _FEWEST_ARRIVALS:
-            return self._replace(outcome="unsure")
+        log_shares = self._log_shares(run)
+        rows = np.flatnonzero(log_shares > -_MATTERS)
         roots = np.linalg.cholesky(np.linalg.inv(self.precisions[rows])).mT
-        return self._replace(modes=Mixture.of(self.white[rows], roots, np.ones(len(rows))), outcome="whole")
+        whole = len(rows) <= run.settings.most_modes and self.arrivals[rows].min() >= _FEWEST_ARRIVALS
+        modes = Mixture.of(self.white[rows], roots, np.exp(log_shares[rows]))
+        return self._replace(modes=modes, outcome="whole" if whole else "unsure")
 
 
 def _weights(run: Run, residuals: Float[np.ndarray, "S Q"]) -> Float[np.ndarray, " S"]:

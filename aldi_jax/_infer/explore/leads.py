@@ -23,6 +23,7 @@ _DRAWS_A_MODE = 32
 class Leads(NamedTuple):
     positions: Float[np.ndarray, "H D"]  # known ones, and the heaviest draws of each level
     from_prior: Points  # the first level's draws
+    listed: Mixture | None = None  # the white modes of another search, weighted by their masses
 
     def added(self, positions: Float[np.ndarray, "L D"]) -> "Leads":
         return self._replace(positions=np.vstack([self.positions, positions]))

@@ -163,9 +163,9 @@ class Tempering(NamedTuple):
         assert self.leads is not None
         return state._replace(points=seen.take(best), leads=self.leads._replace(from_prior=seen))
 
-    def resumed(self, best: Float[np.ndarray, "H D"]) -> "Tempering":
-        """After a survey that led to no proposal. The `best` runs since, which are white, become leads."""
-        leads = self.leads and self.leads.added(self.prior.forward(best)[0])
+    def resumed(self, best: Float[np.ndarray, "H D"], listed: Mixture | None) -> "Tempering":
+        """After a survey that led to no proposal. The `best` runs since, and any modes, become leads."""
+        leads = self.leads and self.leads.added(self.prior.forward(best)[0])._replace(listed=listed)
         return self._replace(survey=None, leads=leads, outcome="")
 
     def guided(self, rng: np.random.Generator, mixture: Mixture, believe: Believe) -> "Tempering":
@@ -209,10 +209,12 @@ class Tempering(NamedTuple):
 
     def with_components(self, rng: np.random.Generator, evaluate: Evaluator, new: Mixture) -> "Tempering":
         """With a level of draws from Gaussians on mass that was missed, and a component for each."""
-        white = self._whitened(new)
+        return self._with_white(rng, evaluate, self._whitened(new))
+
+    def _with_white(self, rng: np.random.Generator, evaluate: Evaluator, white: Mixture) -> "Tempering":
         main = self.main._replace(mixture=clusters.join([self.main.mixture, white], [0.8, 0.2]), screen=None)
         near = Proposal(white, main.degrees_of_freedom)
-        count = _POINTS_AN_UNKNOWN * (len(self.prior.root) + 2) * new.size
+        count = _POINTS_AN_UNKNOWN * (len(self.prior.root) + 2) * white.size
         state = self._replace(main=main, near=near, waits=1, outcome="")
         return state._drawn(rng, evaluate, count + max(count, self.wanted), count)
 
@@ -221,20 +223,23 @@ class Tempering(NamedTuple):
         seen = self._particles(self.pool.positions, self.pool.log_likelihood)
         found = self.leads.follow(rng, run, self.gaussians, leads.uncovered(self.fit, self.points, seen))
         after = self._replace(leads=None, outcome="ready")
-        if found is None:
-            return after
-        log_integral = self.pool.log_integral if math.isnan(self.log_integral) else self.log_integral
-        log_shares = found.log_mass - log_volume(self.prior.root[None]) - log_integral
+        parts = [] if self.leads.listed is None else [self.leads.listed]
+        log_shares = np.concatenate([np.empty(0), *(np.log(part.weights) for part in parts)])
+        if found is not None:
+            log_integral = self.pool.log_integral if math.isnan(self.log_integral) else self.log_integral
+            log_prior_volume = log_volume(self.prior.root[None])
+            log_shares = np.concatenate([log_shares, found.log_mass - log_prior_volume - log_integral])
+            parts.append(self._whitened(found.kept))
         matters = log_shares > math.log(run.settings.least_mass)
         if not matters.any():
             return after
-        gaussians = found.kept.take(matters)
-        followed = self._whitened(gaussians)
+        followed = clusters.join(parts, [1.0] * len(parts)).take(matters)
+        followed = followed._replace(weights=np.full(followed.size, 1 / followed.size))
         after = after._replace(followed=followed)
         # Drawing sets the level of the screen, which can hold back a mode that the mixture has.
         proposal = self.main.draw(rng, self.wanted)[0]
         missed = leads.are_missed(rng, followed, log_shares[matters], proposal)
-        return after.with_components(rng, run.evaluate, gaussians.take(missed)) if missed.any() else after
+        return after._with_white(rng, run.evaluate, followed.take(missed)) if missed.any() else after
 
     def _whitened(self, gaussians: Mixture) -> Mixture:
         means = self.prior.whiten(gaussians.means)
