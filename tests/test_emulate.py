@@ -10,6 +10,7 @@ from aldi_jax._evaluation.opening import open_elsewhere
 from aldi_jax._fit import covariance_function, process
 from aldi_jax._fit.covariance_function import CovarianceFunction, Features
 from aldi_jax._infer import settings
+from aldi_jax._infer.emulate import verdict
 from aldi_jax._infer.emulate.archive import Archive
 from aldi_jax._infer.emulate.emulator import Emulator
 
@@ -180,7 +181,15 @@ def test_an_emulator_proposes_exact_draws():
     assert np.isnan(result.emulator_error) and "emulated" not in str(result.status)
 
 
-def test_gauss_newton_steps_list_the_aliases_that_no_emulator_can_resolve():
+@pytest.mark.parametrize("most_modes", [8, 2], ids=["for the emulator", "for tempering"])
+def test_gauss_newton_steps_list_the_aliases_that_an_emulator_is_blind_to(most_modes, monkeypatch):
+    sound = verdict.judge
+
+    def blind(run, trial, twins, checked, refitted, ladder):
+        found = sound(run, trial, twins, checked, refitted, ladder)
+        return found if refitted.traits.listed else found._replace(unresolved=1.0)
+
+    monkeypatch.setattr(verdict, "judge", blind)
     times = np.arange(1.0, 21) + 0.004 * np.cos(np.arange(20) ** 2)
 
     def forward(u):
@@ -188,7 +197,7 @@ def test_gauss_newton_steps_list_the_aliases_that_no_emulator_can_resolve():
 
     data = forward(0.31)
     target = aj.InverseProblem(forward, data, noise_covariance=0.1**2, prior=aj.Uniform(0, 4))
-    with settings.overridden(runs_for_proposal=100, remote_ess=100):
+    with settings.overridden(prior_draws=600, remote_ess=100, most_modes=most_modes):
         result = aj.infer(key(), target, gradient_free=True, min_ess=400)
     grid = np.linspace(0, 4, 200_001)
     log_likelihood = normal(forward(grid), data)

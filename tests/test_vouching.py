@@ -361,7 +361,7 @@ def test_long_outputs_are_not_all_held_at_once():
     problem = growth(lambda u: u[0] * np.minimum(float(u[1]) * times, 1), times)
     tracemalloc.start()
     try:
-        with pytest.warns(aj.SamplingWarning, match="budget"):
+        with settings.overridden(runs_for_proposal=50), pytest.warns(aj.SamplingWarning, match="budget"):
             aj.infer(key(), problem, gradient_free=True, max_evaluations=2800)
         peak = tracemalloc.get_traced_memory()[1]
     finally:

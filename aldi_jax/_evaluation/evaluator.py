@@ -30,7 +30,7 @@ _PATIENT_ROUNDS = 8
 # To watch a pure model only renews the positions that a resume probes, so few of its rounds need it.
 _WATCHED_EVERY = 16
 # A round of long outputs holds about this many numbers, in a few copies.
-_MOST_OUTPUTS = 2**22
+_MOST_OUTPUTS = 2**21
 # With no `batch_size`, an outage or an interrupt wastes at most so many runs of plain Python.
 _WIDEST_UNASKED = 256
 

@@ -12,7 +12,7 @@ from . import noise
 # Components: at least these, and two for each unknown. Outputs up to that length are kept whole.
 _COMPONENTS = 128
 # So many numbers are compressed at once.
-_BLOCK = 2**21
+_BLOCK = 2**22
 # A direction must hold this share of a run's square, which is more than rounding does.
 _RESOLVED = 1e-14
 

@@ -215,7 +215,8 @@ class Emulate(NamedTuple):
             if len(self.verdicts) > 1 and all(each.passes(settings) for each in self.verdicts[-2:]):
                 return "checked"
             spent = len(self.verdicts) * round_size(run.evaluate) >= settings.runs_for_proposal
-            last = spent or self.traits.random
+            # Among sharp modes the first twins may differ, as a random simulator's would.
+            last = spent or (self.traits.random and len(self.verdicts) > 2)
             blind = [
                 each.unresolved > _BLIND and (last or each.error < settings.emulator_error)
                 for each in self.verdicts[-3:]
