@@ -12,7 +12,7 @@ from .covariance_function import CovarianceFunction, Features
 from .mixture import squares
 
 # A prediction costs the square of the runs that it rests on, and a step of the learning their cube.
-_MOST_RUNS = 800
+MOST_RUNS = 800
 _MOST_LEARNED = 400
 _FAR_SHARE = 0.3
 # Of the likelihood's gradient: from a vague start, and from the last fit.
@@ -112,6 +112,7 @@ def fit(
     bounded: Bool[np.ndarray, " F"],
     last: Process | None,
     heeds_far: bool = False,
+    most: int = MOST_RUNS,
 ) -> Process:
     """It aims to be accurate among the `near` runs. The learning carries on from the `last` fit."""
     scales = Scales.of(white[near], bounded)
@@ -129,7 +130,7 @@ def fit(
     function = covariance_function.learned(
         function, features.take(rows), targets[rows], int(np.sum(~near[rows])), steps, heeds_far
     )
-    rows = _some(rng, near, _MOST_RUNS)
+    rows = _some(rng, near, most)
     inputs = function.inputs(features.take(rows))
     return _conditioned(function, scales, inputs, targets[rows], near[rows], centre, radius)
 

@@ -31,8 +31,8 @@ _CANDIDATES = 600
 # Of the candidates for the probes, this share is pushed outwards by this factor.
 _PUSHED = 0.3
 _PUSH = 1.25
-# The slopes of a random simulator show best over a long base.
-_RANDOM_PUSH = 1.5, 4.0
+# The slopes of a random simulator show better over a longer base. On a far longer one, its bends bias them.
+_RANDOM_PUSH = 1.0, 1.6
 
 
 class Role(enum.IntEnum):

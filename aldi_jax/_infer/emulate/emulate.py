@@ -194,6 +194,9 @@ class Emulate(NamedTuple):
             after = after._replace(verdicts=(*self.verdicts, found))
             if outcome := after._outcome(run, found, emulator):
                 return after._replace(outcome=outcome)
+            if self.traits.random and found.is_whole(settings) and not after._lacks_search(run, emulator):
+                # Its mean takes many more rounds.
+                after = after._replace(traits=self.traits._replace(searched=True))
             error = found.error
         aim = Aim.CHECK if error < _CLOSE * settings.emulator_error else Aim.REFINE
         if error < settings.emulator_error and after._lacks_search(run, emulator):

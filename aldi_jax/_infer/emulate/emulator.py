@@ -27,13 +27,15 @@ _NEAR_SHARE = 0.8
 _FEWEST_NEAR = 30
 _MOST_NEAR = 600
 _MOST_FAR = 600
+# The process of a random simulator holds more runs, since only their number averages its noise out.
+_MOST_RANDOM = 1300
 # The wide process aims to be accurate for this share of the others, if they are at most so many times as far.
 _WIDE_SHARE = 0.75
 _WIDEST = 20.0
 # A misfit is poor at this chance, and gross if the noise's sd would have to be over three times as large.
 _IMPROBABLE = 1e-4
 _GROSS = 10
-# Of the wide process's variance, after an earlier fit has looked wherever it was unsure. Any refit shifts its
+# Of the wide process's variance, after a search has looked wherever it was unsure. Any refit shifts its
 # doubts a little, which would call for that search again.
 _SEARCHED = 0.4
 _BLOCK = 2**21
@@ -47,7 +49,7 @@ class Traits(NamedTuple):
     random: bool = False
     chance: float = 0.0  # that a run fails wherever it is
     inflation: float = 1.0  # of the predicted variance, to match the last fresh runs' errors
-    searched: bool = False  # the given runs knew this posterior already, so they come from a like fit
+    searched: bool = False  # no mass was missing in an earlier round, or in the fit that gave the runs
     listed: bool = False  # another search has listed the modes, so optimism has nothing to find
 
     def inputs(self, white: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M F"]:
@@ -313,8 +315,9 @@ def _processes(
 
     def fitted(targets: Float[np.ndarray, "N R"], before: Process | None) -> Process:
         rows = np.isfinite(targets).all(axis=1)
+        most = _MOST_RANDOM if traits.random else process.MOST_RUNS
         return process.fit(
-            rng, inputs[rows], targets[rows] @ matrix, near[rows], bounded[traits.read], before
+            rng, inputs[rows], targets[rows] @ matrix, near[rows], bounded[traits.read], before, most=most
         )
 
     plain = fitted(archive.coefficients, last and last.plain)

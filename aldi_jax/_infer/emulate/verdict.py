@@ -95,6 +95,10 @@ class Verdict(NamedTuple):
             "the emulator is too rough to rule out another mode": self.unresolved / settings.unresolved_share,
         }
 
+    def is_whole(self, settings: Settings) -> bool:
+        """Whether no mass is missing, however rough the draws still are."""
+        return self.missing <= settings.emulator_shift and self.unresolved <= settings.unresolved_share
+
     def passes(self, settings: Settings, lenience: float = 1.0) -> bool:
         return all(excess <= lenience for excess in self.excesses(settings).values())
 
@@ -142,7 +146,8 @@ def judge(
         uncertainty = noise * math.sqrt(2 / len(errors) + 2 / len(twins.variances))
         variance, shift = _expected(run, refitted, white)
         error = math.sqrt(max(errors.var(ddof=1) - noise - 2 * uncertainty, 0) + variance)
-        moved = max(moved, shift)
+        # One fit alone may pass by taking the outputs for smoother than they are.
+        moved = max(moved, shift, _expected(run, checked, white)[1])
         offset = 0.0
         offset_error = float(np.mean(ladder.cautious.belief.error))
     else:
