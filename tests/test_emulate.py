@@ -242,7 +242,7 @@ def test_a_process_knows_the_size_of_its_errors():
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key())))
     inputs = rng.standard_normal((1300, 3))
     targets = np.sin(inputs[:, :2]) + [0.02, 0.2] * rng.standard_normal((1300, 2))
-    fitted = process.fit(rng, inputs[:300], targets[:300], np.ones(300, bool), np.zeros(3, bool), None)
+    fitted = process.fit(rng, inputs[:300], targets[:300], np.ones(300, bool), np.zeros(3, bool), None, 800)
     found = fitted.predict(inputs[300:])
     ratios = np.mean(
         (targets[300:] @ fitted.axes - found.mean) ** 2 / (found.variance + found.nugget), axis=0

@@ -11,8 +11,7 @@ from . import covariance_function
 from .covariance_function import CovarianceFunction, Features
 from .mixture import squares
 
-# A prediction costs the square of the runs that it rests on, and a step of the learning their cube.
-MOST_RUNS = 800
+# A step of the learning costs the cube of its runs.
 _MOST_LEARNED = 400
 _FAR_SHARE = 0.3
 # Of the likelihood's gradient: from a vague start, and from the last fit.
@@ -111,10 +110,10 @@ def fit(
     near: Bool[np.ndarray, " N"],
     bounded: Bool[np.ndarray, " F"],
     last: Process | None,
+    most: int,
     heeds_far: bool = False,
-    most: int = MOST_RUNS,
 ) -> Process:
-    """It aims to be accurate among the `near` runs. The learning carries on from the `last` fit."""
+    """It holds the `most` runs, and aims to be accurate among the `near`. It learns on from the `last`."""
     scales = Scales.of(white[near], bounded)
     centre = targets[near].mean(axis=0)
     radius = float(np.sqrt(squares(targets[near] - centre).max())) + 1e-12
@@ -126,7 +125,7 @@ def fit(
     else:
         function = _carried_over(last, scales)
         steps = _STEPS[len(targets) > 150]
-    rows = _some(rng, near, _MOST_LEARNED)
+    rows = _some(rng, near, min(_MOST_LEARNED, 2 * most // 3))
     function = covariance_function.learned(
         function, features.take(rows), targets[rows], int(np.sum(~near[rows])), steps, heeds_far
     )

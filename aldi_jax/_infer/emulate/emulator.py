@@ -27,8 +27,11 @@ _NEAR_SHARE = 0.8
 _FEWEST_NEAR = 30
 _MOST_NEAR = 600
 _MOST_FAR = 600
-# The process of a random simulator holds more runs, since only their number averages its noise out.
-_MOST_RANDOM = 1300
+# A prediction costs the square of the runs that a process holds. Only their number averages noise out, so
+# the second limit is for a random simulator.
+_MOST_HELD = 800, 1300
+# Of tempering's many prior draws, it has room for so many for each input, and for one more.
+_SURVEYED = 100
 # The wide process aims to be accurate for this share of the others, if they are at most so many times as far.
 _WIDE_SHARE = 0.75
 _WIDEST = 20.0
@@ -126,18 +129,18 @@ class Emulator(NamedTuple):
         near = _near(model, archive, residuals, traits, aimed)
         plain, corrected = _processes(rng, run, archive, traits, metric.matrix, near, last)
         inputs = traits.inputs(archive.white)
+        bounded = plain.scales.bounded
+        most = _room(run, inputs, False)
         wide = None
         rows, within = _spread_out(rng, residuals, near)
         if np.sum(~near[rows]) >= _FEWEST_NEAR:
             before = last and last.wide
-            wide = process.fit(rng, inputs[rows], residuals[rows], within, plain.scales.bounded, before, True)
+            wide = process.fit(rng, inputs[rows], residuals[rows], within, bounded, before, most, True)
         working = None
         if not archive.worked.all():
             labels = archive.worked[:, None].astype(float)
             everywhere = np.ones(archive.size, bool)
-            working = process.fit(
-                rng, inputs, labels, everywhere, plain.scales.bounded, last and last.working
-            )
+            working = process.fit(rng, inputs, labels, everywhere, bounded, last and last.working, most)
         misfit = Misfit()
         if model.output is not None:
             misfit = Misfit(float(squares(residuals[archive.log_likelihood.argmax()])), count_of(model))
@@ -299,6 +302,13 @@ def _spread_out(
     return rows, distances[rows] <= max(reach, np.quantile(distances[far], 1 - _WIDE_SHARE))
 
 
+def _room(run: Run, inputs: Float[np.ndarray, "N F"], random: bool) -> int:
+    """The runs that a process may hold."""
+    count, size = inputs.shape
+    surveyed = 0 if run.emulate else min(count, run.settings.prior_draws)
+    return min(_MOST_HELD[random], _SURVEYED * (size + 1) + count - surveyed)
+
+
 def _processes(
     rng: np.random.Generator,
     run: Run,
@@ -312,13 +322,12 @@ def _processes(
     bounded = np.full(model.dimension, model.space.link is not None)
     bounded[traits.circles] = False
     inputs = traits.inputs(archive.white)
+    most = _room(run, inputs, traits.random)
 
     def fitted(targets: Float[np.ndarray, "N R"], before: Process | None) -> Process:
         rows = np.isfinite(targets).all(axis=1)
-        most = _MOST_RANDOM if traits.random else process.MOST_RUNS
-        return process.fit(
-            rng, inputs[rows], targets[rows] @ matrix, near[rows], bounded[traits.read], before, most=most
-        )
+        residuals = targets[rows] @ matrix
+        return process.fit(rng, inputs[rows], residuals, near[rows], bounded[traits.read], before, most)
 
     plain = fitted(archive.coefficients, last and last.plain)
     if run.coarse is None:
