@@ -123,6 +123,18 @@ def test_both_of_two_modes_get_their_mass():
     assert_right(emulate(problem(forward, data, 0.2)), normal(forward(GRID), data, 0.2))
 
 
+def test_given_runs_that_know_one_mode_do_not_hide_the_other():
+    def forward(u):
+        u = np.asarray(u)
+        return np.stack([(u[..., 0] - 1) * (u[..., 0] - 4), u[..., 1]], axis=-1)
+
+    data = np.array([0.0, 1.0])
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key())))
+    positions = rng.normal(1, [0.1, 0.2], (200, 2))
+    result = emulate(problem(forward, data, 0.2), runs=aj.Runs(positions, forward(positions)))
+    assert_right(result, normal(forward(GRID), data, 0.2))
+
+
 def test_a_random_simulator_gives_the_posterior_of_its_mean():
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key(1))))
     result = emulate(problem(lambda u: decay(u) + 0.04 * rng.standard_normal(len(TIMES))))
@@ -197,7 +209,7 @@ def test_gauss_newton_steps_list_the_aliases_that_an_emulator_is_blind_to(most_m
 
     data = forward(0.31)
     target = aj.InverseProblem(forward, data, noise_covariance=0.1**2, prior=aj.Uniform(0, 4))
-    with settings.overridden(prior_draws=600, remote_ess=100, most_modes=most_modes):
+    with settings.overridden(prior_draws=600, remote_ess=100, runs_for_proposal=100, most_modes=most_modes):
         result = aj.infer(key(), target, gradient_free=True, min_ess=400)
     grid = np.linspace(0, 4, 200_001)
     log_likelihood = normal(forward(grid), data)

@@ -13,6 +13,7 @@ from scipy import stats
 
 import aldi_jax as aj
 from aldi_jax._algebra import halton
+from aldi_jax._evaluation import evaluator, runs
 from aldi_jax._evaluation.points import Points
 from aldi_jax._fit import weights
 from aldi_jax._fit.approximation import Approximation
@@ -356,8 +357,11 @@ def test_an_interrupt_within_a_long_step_loses_little(tmp_path):
     assert result.ok and len(calls) - result.num_evaluations <= 256
 
 
-def test_long_outputs_are_not_all_held_at_once():
-    times = np.linspace(0, 6, 40_000)
+def test_long_outputs_are_not_all_held_at_once(monkeypatch):
+    # A quarter of the limits, for a quarter of the outputs that would reach them.
+    monkeypatch.setattr(runs, "MOST_BYTES", runs.MOST_BYTES // 4)
+    monkeypatch.setattr(evaluator, "_MOST_OUTPUTS", evaluator._MOST_OUTPUTS // 4)
+    times = np.linspace(0, 6, 10_000)
     problem = growth(lambda u: u[0] * np.minimum(float(u[1]) * times, 1), times)
     tracemalloc.start()
     try:

@@ -76,6 +76,23 @@ def climb(rng: np.random.Generator, believe: Believe, dimension: int, hints: Mix
     return Ladder((first, *tempered), _along(rng, believe, tempered[-1], to_caution, hints)[-1])
 
 
+def with_earlier(believe: Believe, earlier: Believe) -> Believe:
+    """Each refit is unsure somewhere new. As in history matching, what was ruled out stays so."""
+
+    def both(white: Float[np.ndarray, "M D"]) -> Belief:
+        belief = believe(white)
+        rows = np.flatnonzero(belief.error > _UNRESOLVED)
+        if not len(rows):
+            return belief
+        other = earlier(white[rows])
+        lower = other.mean + other.reach < belief.mean[rows] + belief.reach[rows]
+        leaves = np.array(belief)
+        leaves[:, rows[lower]] = other.take(lower)
+        return Belief(*leaves)._replace(cautious=np.minimum(leaves[-1], belief.cautious))
+
+    return both
+
+
 def to_caution(belief: Belief, share: Any) -> Float[np.ndarray, "*batch M"]:
     return np.where(share == 1, belief.cautious, (1 - share) * belief.optimistic() + share * belief.cautious)
 

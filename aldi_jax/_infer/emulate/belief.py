@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 # The optimistic density takes the emulator's errors to be so many times their predicted size.
 _OPTIMISM = 2.0
@@ -38,6 +38,10 @@ class Belief(NamedTuple):
 
     def take(self, rows: Any) -> "Belief":
         return Belief(*(leaf[rows] for leaf in self))
+
+    def are_surprising(self, log_likelihood: Float[np.ndarray, " M"], best: float) -> Bool[np.ndarray, " M"]:
+        """The runs that fit far better than it allows."""
+        return 2 * (best - log_likelihood + 1) < best - self.mean - self.reach
 
     def hedged(self) -> Float[np.ndarray, " M"]:
         """For a proposal: higher where the emulator is unsure, but with no spike that would rule a fit."""

@@ -172,7 +172,10 @@ class Emulate(NamedTuple):
             )
             return self._replace(design=Design.of_prior(rng, count, known[: not archive.size]))
         emulator = Emulator.fit(rng, run, archive, self.traits, self.aimed, self.emulator)
-        ladder = annealing.climb(rng, belief_of(run, emulator), model.dimension, self._hints(rng))
+        believe = belief_of(run, emulator)
+        if self.traits.searched and self.emulator and trial and not trial.has_surprise:
+            believe = annealing.with_earlier(believe, belief_of(run, self.emulator))
+        ladder = annealing.climb(rng, believe, model.dimension, self._hints(rng))
         posterior = ladder.cautious
         potential = squares(posterior.white) / 2 - posterior.belief.cautious
         points = Points(posterior.white, potential).take(rng.permutation(len(potential))[:_SHOWN])

@@ -38,6 +38,13 @@ class Trial(NamedTuple):
     def worked(self) -> Bool[np.ndarray, " M"]:
         return np.isfinite(self.log_likelihood)
 
+    @property
+    def has_surprise(self) -> bool:
+        """Whether a probe or a scout fits far better than the emulator allowed."""
+        rows = self.rows(Role.PROBE, Role.SCOUT)
+        best = self.log_likelihood.max()
+        return bool(self.guess.belief.take(rows).are_surprising(self.log_likelihood[rows], best).any())
+
     def rows(self, *roles: Role) -> Bool[np.ndarray, " M"]:
         """Those that worked, as their partners did."""
         paired = ~np.isin(self.design.roles, [Role.TWIN, Role.VARIANT]) | self.worked[self.design.partners]

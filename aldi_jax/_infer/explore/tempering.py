@@ -174,9 +174,7 @@ class Tempering(NamedTuple):
         Of the prior's draws, only those that fit far better than it allows are still leads.
         """
         assert self.leads is not None
-        belief = believe(self.drawn)
-        best = self.log_likelihood.max()
-        surprising = 2 * (best - self.log_likelihood + 1) < best - belief.mean - belief.reach
+        surprising = believe(self.drawn).are_surprising(self.log_likelihood, self.log_likelihood.max())
         main, rehearsed = proposing.rehearsed(rng, mixture, lambda white: believe(white).hedged())
         rows = resample(rehearsed.weights(rehearsed.posterior), 32, rng.random())
         return self._replace(
