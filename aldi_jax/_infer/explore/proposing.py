@@ -30,6 +30,8 @@ _CAUTION = 0.9
 _REHEARSED = 5000
 _REHEARSALS = 8
 _MOST_EMPHASIS = 10.0
+# An emulator may end a ridge too soon. This share of stretched draws bounds the weights there.
+_DEFENSIVE = 0.2
 
 
 def plain(rng: np.random.Generator, last: Mixture, pool: Pool, aim: Aim, wanted: int) -> tuple[Proposal, int]:
@@ -90,7 +92,7 @@ def rehearsed(
                 break
             weights = weights * np.clip(np.exp(log_ratios) / 2, 1, _MOST_EMPHASIS)
         mixture = clusters.refit(rng, mixture, _cloud(rng, pool.positions, weights, _REHEARSED // 2))
-    return Proposal(mixture, degrees), pool
+    return Proposal(mixture, degrees, broad=_DEFENSIVE), pool
 
 
 def next_candidates(candidates: int, draws: Draws) -> int:
