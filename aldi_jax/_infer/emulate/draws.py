@@ -14,7 +14,7 @@ from ..._fit.mixture import Mixture
 from ..._fit.proposal import Proposal
 from ..._fit.weights import bridge
 from ..draw import stopping
-from ..kernel import Kernel, transition, tune
+from ..kernel import transition, tune
 from ..run import Run
 from .annealing import Believe, Population, evaluator, points_at, to_caution
 
@@ -41,29 +41,27 @@ def chains(rng: np.random.Generator, run: Run, believe: Believe, start: Populati
         kernel = tune(kernel, moved, 0, 0.5)
         points = moved.outcome.points
         seen.append(points.positions)
-    mixture = start.mixture
-    white = np.vstack(seen[2::3])
-    for _ in range(2):
-        mixture = clusters.refit(rng, mixture, Cloud(white, np.full(len(white), 1 / len(white))))
-    kernel = Kernel(Approximation(mixture, degrees_of_freedom=_tails(mixture)), *kernel[1:])
+    mixture = _refitted(rng, start.mixture, seen[2::3])
 
     points = points.take(rng.permutation(points.size)[:_CHAINS])
     length = max(stopping.FEWEST, math.ceil(2 * run.min_ess / _CHAINS))
-    ensembles = []
-    accepted = 0.0
     thin = 2
     while True:
-        while len(ensembles) < length:
+        kernel = kernel._replace(fit=Approximation(mixture, degrees_of_freedom=_tails(mixture)))
+        ensembles = []
+        accepted = 0.0
+        for _ in range(length):
             for _ in range(thin):
                 outcome = transition(rng, evaluate, kernel, points).outcome
                 points = outcome.points
                 accepted += outcome.accepted.mean()
             ensembles.append(points.values())
         verdict = stopping.judge([ensemble.positions for ensemble in ensembles], run.min_ess)
-        if verdict.shortfall <= 1 or thin * stopping.FEWEST >= most:
+        if verdict.shortfall <= 1 or 2 * thin * stopping.FEWEST >= most:
             return Sampled(ensembles, mixture, accepted / (thin * length), verdict)
-        ensembles = ensembles[1::2]
         thin *= 2
+        # Slow chains sit where the mixture is too thin. Draws that it is fitted to would bias the evidence.
+        mixture = _refitted(rng, mixture, [ensemble.positions for ensemble in ensembles])
 
 
 def log_evidence(rng: np.random.Generator, believe: Believe, sampled: Sampled) -> tuple[float, float]:
@@ -75,6 +73,13 @@ def log_evidence(rng: np.random.Generator, believe: Believe, sampled: Sampled) -
     own: Float[np.ndarray, " M"] = -draws.potential - proposal.log_density(draws.positions)
     value, *errors = bridge(proposed, own.reshape(len(sampled.ensembles), -1), sampled.verdict.ess)
     return value, math.hypot(*errors)
+
+
+def _refitted(rng: np.random.Generator, mixture: Mixture, seen: list[Float[np.ndarray, "M D"]]) -> Mixture:
+    white = np.vstack(seen)
+    for _ in range(2):
+        mixture = clusters.refit(rng, mixture, Cloud(white, np.full(len(white), 1 / len(white))))
+    return mixture
 
 
 def _tails(mixture: Mixture) -> float:
