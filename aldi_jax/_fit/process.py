@@ -90,6 +90,12 @@ class Process(NamedTuple):
             radii,
         )
 
+    def mean(self, white: Float[np.ndarray, "M F"]) -> Float[np.ndarray, "M R"]:
+        function = self.function
+        inputs = function.inputs(self.scales.features(white))
+        squashed = function.between(inputs, self.inputs) @ self.coefficients
+        return self.centre + self.radius * function.unsquashing(np.sqrt(squares(squashed)))[:, None] * squashed
+
     def correlation(self, white: Float[np.ndarray, "M F"]) -> Float[np.ndarray, "M M"]:
         """Of the errors between positions."""
         function = self.function

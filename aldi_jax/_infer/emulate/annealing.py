@@ -19,7 +19,9 @@ from ..._fit.clusters import Cloud
 from ..._fit.mixture import Mixture, squares
 from ..._fit.weights import effective_size, resample
 from ..kernel import Kernel, transition, tune
+from . import sliding
 from .belief import Belief
+from .sliding import Sheet
 
 _PARTICLES = 400
 _PARTICLES_AN_UNKNOWN = 20
@@ -37,6 +39,11 @@ _THOROUGH_LEVELS = 14
 _UNRESOLVED = 1.0
 # Of the proposals, for the places that are known to be good.
 _HINTED = 0.15
+# Particles slide where the log density's error is below the first, and the bend is above the second.
+_KNOWN = 1.5
+_BENT = 3.0
+_MOST_SLIDES = 25
+_SLID_RENEWAL = 3.0
 
 Believe = Callable[[Float[np.ndarray, "M D"]], Belief]
 # The log-likelihood at a share of the way along a path, which may be a column of shares.
@@ -66,14 +73,23 @@ class Ladder(NamedTuple):
         return self.tempered[-1]
 
 
-def climb(rng: np.random.Generator, believe: Believe, dimension: int, hints: Mixture) -> Ladder:
+def climb(
+    rng: np.random.Generator, believe: Believe, dimension: int, hints: Mixture, sheet: Sheet | None
+) -> Ladder:
     """`hints` are Gaussians where the posterior may have a mode that is too narrow to be met."""
     count = int(np.clip(_PARTICLES_AN_UNKNOWN * dimension, _PARTICLES, _MOST_PARTICLES))
     white = halton.normal(rng, count, dimension)
     mixture = Mixture.of(np.zeros((1, dimension)), np.eye(dimension)[None], [1.0])
     first = Population(white, believe(white), mixture, Kernel(Approximation(mixture), acceptance=0.5))
-    tempered = _along(rng, believe, first, Belief.optimistic, hints)
-    return Ladder((first, *tempered), _along(rng, believe, tempered[-1], to_caution, hints)[-1])
+    *tempered, optimistic = _along(rng, believe, first, Belief.optimistic, hints)
+    optimistic = _slid(rng, believe, optimistic, Belief.optimistic, sheet)
+    cautious = _along(rng, believe, optimistic, to_caution, hints)[-1]
+    return Ladder((first, *tempered, optimistic), _slid(rng, believe, cautious, to_caution, sheet))
+
+
+def slides(rng: np.random.Generator, population: Population, sheet: Sheet) -> bool:
+    """Whether it lies on a bent sheet, which the emulator knows well enough to follow."""
+    return np.median(population.belief.error) < _KNOWN and sliding.bend(rng, sheet, population.white) > _BENT
 
 
 def with_earlier(believe: Believe, earlier: Believe) -> Believe:
@@ -174,6 +190,19 @@ def _moved(
             mixture = _with_hints(rng, mixture, hints, points.positions)
     assert points.residuals is not None
     return Population(points.positions, Belief(*points.residuals.T), mixture, kernel, share)
+
+
+def _slid(
+    rng: np.random.Generator, believe: Believe, population: Population, path: Path, sheet: Sheet | None
+) -> Population:
+    if sheet is None or not slides(rng, population, sheet):
+        return population
+    points = points_at(population.white, population.belief, path, 1.0)
+    points = sliding.slide(rng, evaluator(believe, path, 1.0), sheet, points, _MOST_SLIDES, _SLID_RENEWAL)
+    assert points.residuals is not None
+    cloud = Cloud(points.positions, np.full(points.size, 1 / points.size))
+    mixture = clusters.refit(rng, population.mixture, cloud)
+    return population._replace(white=points.positions, belief=Belief(*points.residuals.T), mixture=mixture)
 
 
 def _with_hints(

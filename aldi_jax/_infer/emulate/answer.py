@@ -22,7 +22,7 @@ def conclude(rng: np.random.Generator, run: Run, stage: Emulate) -> None:
     assert stage.emulator is not None and stage.posterior is not None and model.prior is not None
     believe = belief_of(run, stage.emulator)
     with one_blas_thread(model.dimension):
-        sampled = draws.chains(rng, run, believe, stage.posterior, _MOST_STEPS)
+        sampled = draws.chains(rng, run, believe, stage.emulator.sheet(run), stage.posterior, _MOST_STEPS)
         value, error = draws.log_evidence(rng, believe, sampled)
     last = stage.verdicts[-1]
     run.drop_draws()
@@ -46,7 +46,8 @@ def rough(rng: np.random.Generator, run: Run, stage: Emulate) -> list[Points]:
         return []
     with one_blas_thread(run.evaluate.model.dimension):
         believe = belief_of(run, stage.emulator)
-        return _hidden(run, draws.chains(rng, run, believe, stage.posterior, _MOST_ROUGH_STEPS))
+        sheet = stage.emulator.sheet(run)
+        return _hidden(run, draws.chains(rng, run, believe, sheet, stage.posterior, _MOST_ROUGH_STEPS))
 
 
 def _hidden(run: Run, sampled: draws.Sampled) -> list[Points]:

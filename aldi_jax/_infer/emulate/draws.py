@@ -16,7 +16,8 @@ from ..._fit.weights import bridge
 from ..draw import stopping
 from ..kernel import transition, tune
 from ..run import Run
-from .annealing import Believe, Population, evaluator, points_at, to_caution
+from .annealing import Believe, Population, evaluator, points_at, slides, to_caution
+from .sliding import Sheet, slide
 
 _CHAINS = 128
 _WARM_UP = 12
@@ -30,10 +31,13 @@ class Sampled(NamedTuple):
     verdict: stopping.Verdict
 
 
-def chains(rng: np.random.Generator, run: Run, believe: Believe, start: Population, most: int) -> Sampled:
+def chains(
+    rng: np.random.Generator, run: Run, believe: Believe, sheet: Sheet | None, start: Population, most: int
+) -> Sampled:
     """Markov chains on the cautious posterior, until they have converged or have taken the `most` steps."""
     evaluate = evaluator(believe, to_caution, 1.0)
     points = points_at(start.white, start.belief, to_caution, 1.0)
+    sheet = sheet if sheet and slides(rng, start, sheet) else None
     kernel = start.kernel
     seen = []
     for _ in range(_WARM_UP):
@@ -55,6 +59,8 @@ def chains(rng: np.random.Generator, run: Run, believe: Believe, start: Populati
                 outcome = transition(rng, evaluate, kernel, points).outcome
                 points = outcome.points
                 accepted += outcome.accepted.mean()
+            if sheet:
+                points = slide(rng, evaluate, sheet, points, thin // 2)
             ensembles.append(points.values())
         verdict = stopping.judge([ensemble.positions for ensemble in ensembles], run.min_ess)
         if verdict.shortfall <= 1 or 2 * thin * stopping.FEWEST >= most:

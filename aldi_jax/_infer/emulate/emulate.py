@@ -175,7 +175,7 @@ class Emulate(NamedTuple):
         believe = belief_of(run, emulator)
         if self.traits.searched and self.emulator and trial and not trial.has_surprise:
             believe = annealing.with_earlier(believe, belief_of(run, self.emulator))
-        ladder = annealing.climb(rng, believe, model.dimension, self._hints(rng))
+        ladder = annealing.climb(rng, believe, model.dimension, self._hints(rng), emulator.sheet(run))
         posterior = ladder.cautious
         potential = squares(posterior.white) / 2 - posterior.belief.cautious
         points = Points(posterior.white, potential).take(rng.permutation(len(potential))[:_SHOWN])

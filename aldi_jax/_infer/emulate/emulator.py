@@ -21,6 +21,7 @@ from . import noise
 from .archive import Archive
 from .belief import Belief
 from .noise import Level
+from .sliding import Sheet
 
 # The near runs: this share of those that were aimed at the posterior, within these limits.
 _NEAR_SHARE = 0.8
@@ -168,6 +169,18 @@ class Emulator(NamedTuple):
             guess.belief.cautious[margin < 0] = -np.inf
             guess.belief.mean[margin < -np.sqrt(doubt[:, 0])] = -np.inf
         return guess
+
+    def sheet(self, run: Run) -> Sheet | None:
+        """A bare log-likelihood has no residuals."""
+        source = self.process
+
+        def residuals(white: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M Q"]:
+            mean = source.mean(self.traits.inputs(white))
+            if source is self.corrected:
+                mean += _coarse(run, self.archive, white) @ self.metric.matrix @ source.axes
+            return mean
+
+        return None if run.evaluate.model.output is None else Sheet(residuals, self.traits.read)
 
     def outputs(
         self, rng: np.random.Generator, run: Run, white: Float[np.ndarray, "M D"]
