@@ -7,12 +7,16 @@ import scipy.special
 
 import aldi_jax as aj
 from aldi_jax._evaluation.opening import open_elsewhere
+from aldi_jax._evaluation.points import Points
 from aldi_jax._fit import covariance_function, process
 from aldi_jax._fit.covariance_function import CovarianceFunction, Features
+from aldi_jax._fit.mixture import Mixture
 from aldi_jax._infer import settings
-from aldi_jax._infer.emulate import verdict
+from aldi_jax._infer.emulate import ladder, verdict
 from aldi_jax._infer.emulate.archive import Archive
+from aldi_jax._infer.emulate.belief import Belief
 from aldi_jax._infer.emulate.emulator import Emulator
+from aldi_jax._infer.emulate.sheet import Sheet
 
 from .driving import Inline
 from .problems import key
@@ -260,3 +264,52 @@ def test_a_process_knows_the_size_of_its_errors():
         (targets[300:] @ fitted.axes - found.mean) ** 2 / (found.variance + found.nugget), axis=0
     )
     assert np.abs(np.log(ratios)).max() < 5 * np.sqrt(2 / 300 + 2 / 1000)
+
+
+def bent(u):
+    """Zero on a sheet of two dimensions, over the first two unknowns."""
+    u = np.asarray(u)
+    return u[..., 2:] - np.stack([np.sin(u[..., 0]), 0.4 * u[..., 0] * u[..., 1]], axis=-1)
+
+
+def on_bent_sheet(rng, sd, count):
+    """Exact draws under a standard normal prior, by rejection."""
+    free = rng.standard_normal((3 * count, 2))
+    heights = -bent(np.pad(free, ((0, 0), (0, 2))))
+    kept = np.sum(heights**2, axis=1) / (2 + 2 * sd**2) < rng.exponential(size=len(free))
+    noise = sd * np.sqrt(1 + sd**2) * rng.standard_normal(heights.shape)
+    return np.hstack([free, (heights + noise) / (1 + sd**2)])[kept][:count]
+
+
+def test_a_thin_bent_posterior_keeps_its_tails():
+    target = problem(bent, np.zeros(2), 0.003, prior=aj.Gaussian(np.zeros(4), std=1.0))
+    result = emulate(target, executor=Inline())
+    exact = on_bent_sheet(np.random.default_rng(0), 0.003, 50_000)
+    assert result.ok
+    assert np.abs(result.draws.std(axis=(0, 1)) / exact.std(axis=0) - 1)[:3].max() < TOLERANCE
+
+
+def test_sliding_keeps_the_density_though_its_guide_is_off():
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key())))
+    start, exact = np.split(on_bent_sheet(rng, 0.01, 12_000), 2)
+
+    def evaluate(white):
+        return Points(white, (np.sum(white**2, axis=1) + np.sum((bent(white) / 0.01) ** 2, axis=1)) / 2)
+
+    sheet = Sheet(lambda white: bent(white) / 0.012 + 0.2, np.ones(4, bool))
+    end = sheet.slide(rng, evaluate, evaluate(start), 15, np.inf).positions
+    assert np.abs(np.corrcoef(start[:, 1], end[:, 1])[0, 1]) < 0.3
+    found, wanted = (np.hstack([each, bent(each)]) ** 2 for each in (end, exact))
+    assert (np.abs(found.mean(axis=0) - wanted.mean(axis=0)) < 4.5 * wanted.std(axis=0) / np.sqrt(3000)).all()
+
+
+def test_particles_keep_the_tails_of_a_bent_log_likelihood():
+    def believe(white):
+        value = -np.sum((bent(white) / 0.03) ** 2, axis=1) / 2
+        return Belief(value, np.zeros_like(value), np.zeros_like(value), np.ones_like(value), value)
+
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key())))
+    hints = Mixture.of(np.zeros((1, 4)), np.eye(4)[None], [1.0])
+    sds = [ladder.climb(rng, believe, 4, hints, None).cautious.white[:, 0].std() for _ in range(4)]
+    # One climb has an error of 7%. Without the retracing, they are 27% too narrow.
+    assert abs(np.mean(sds) / on_bent_sheet(rng, 0.03, 50_000)[:, 0].std() - 1) < 0.17

@@ -94,7 +94,9 @@ class Process(NamedTuple):
         function = self.function
         inputs = function.inputs(self.scales.features(white))
         squashed = function.between(inputs, self.inputs) @ self.coefficients
-        return self.centre + self.radius * function.unsquashing(np.sqrt(squares(squashed)))[:, None] * squashed
+        return (
+            self.centre + self.radius * function.unsquashing(np.sqrt(squares(squashed)))[:, None] * squashed
+        )
 
     def correlation(self, white: Float[np.ndarray, "M F"]) -> Float[np.ndarray, "M M"]:
         """Of the errors between positions."""

@@ -1,7 +1,6 @@
 """Particles on an emulated posterior, by sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006).
 
-They go from the prior to the optimistic posterior, and on to the cautious one. They begin anew for each
-emulator, so no basin is lost for good. Positions are white under the prior.
+Positions are white under the prior.
 """
 
 import math
@@ -19,9 +18,7 @@ from ..._fit.clusters import Cloud
 from ..._fit.mixture import Mixture, squares
 from ..._fit.weights import effective_size, resample
 from ..kernel import Kernel, transition, tune
-from . import sliding
 from .belief import Belief
-from .sliding import Sheet
 
 _PARTICLES = 400
 _PARTICLES_AN_UNKNOWN = 20
@@ -35,15 +32,8 @@ _MOVES = 2, 5
 _LAST_MOVES = 10
 # Beyond so many levels each has the fewest moves, which bounds the work of a round.
 _THOROUGH_LEVELS = 14
-# An error of the tempered log density beyond this can hide a basin.
-_UNRESOLVED = 1.0
 # Of the proposals, for the places that are known to be good.
 _HINTED = 0.15
-# Particles slide where the log density's error is below the first, and the bend is above the second.
-_KNOWN = 1.5
-_BENT = 3.0
-_MOST_SLIDES = 25
-_SLID_RENEWAL = 3.0
 
 Believe = Callable[[Float[np.ndarray, "M D"]], Belief]
 # The log-likelihood at a share of the way along a path, which may be a column of shares.
@@ -58,55 +48,11 @@ class Population(NamedTuple):
     power: float = 0.0
 
 
-class Ladder(NamedTuple):
-    tempered: tuple[Population, ...]  # optimistic ones, from the prior to the posterior
-    cautious: Population
-
-    @property
-    def unresolved(self) -> Float[np.ndarray, " L"]:
-        """At each temperature, the share of the particles whose density the emulator does not know."""
-        errors = [level.power * np.minimum(level.belief.error, level.belief.reach) for level in self.tempered]
-        return np.mean(np.array(errors) > _UNRESOLVED, axis=1)
-
-    @property
-    def optimistic(self) -> Population:
-        return self.tempered[-1]
-
-
-def climb(
-    rng: np.random.Generator, believe: Believe, dimension: int, hints: Mixture, sheet: Sheet | None
-) -> Ladder:
-    """`hints` are Gaussians where the posterior may have a mode that is too narrow to be met."""
+def of_prior(rng: np.random.Generator, believe: Believe, dimension: int) -> Population:
     count = int(np.clip(_PARTICLES_AN_UNKNOWN * dimension, _PARTICLES, _MOST_PARTICLES))
     white = halton.normal(rng, count, dimension)
     mixture = Mixture.of(np.zeros((1, dimension)), np.eye(dimension)[None], [1.0])
-    first = Population(white, believe(white), mixture, Kernel(Approximation(mixture), acceptance=0.5))
-    *tempered, optimistic = _along(rng, believe, first, Belief.optimistic, hints)
-    optimistic = _slid(rng, believe, optimistic, Belief.optimistic, sheet)
-    cautious = _along(rng, believe, optimistic, to_caution, hints)[-1]
-    return Ladder((first, *tempered, optimistic), _slid(rng, believe, cautious, to_caution, sheet))
-
-
-def slides(rng: np.random.Generator, population: Population, sheet: Sheet) -> bool:
-    """Whether it lies on a bent sheet, which the emulator knows well enough to follow."""
-    return np.median(population.belief.error) < _KNOWN and sliding.bend(rng, sheet, population.white) > _BENT
-
-
-def with_earlier(believe: Believe, earlier: Believe) -> Believe:
-    """Each refit is unsure somewhere new. As in history matching, what was ruled out stays so."""
-
-    def both(white: Float[np.ndarray, "M D"]) -> Belief:
-        belief = believe(white)
-        rows = np.flatnonzero(belief.error > _UNRESOLVED)
-        if not len(rows):
-            return belief
-        other = earlier(white[rows])
-        lower = other.mean + other.reach < belief.mean[rows] + belief.reach[rows]
-        leaves = np.array(belief)
-        leaves[:, rows[lower]] = other.take(lower)
-        return Belief(*leaves)._replace(cautious=np.minimum(leaves[-1], belief.cautious))
-
-    return both
+    return Population(white, believe(white), mixture, Kernel(Approximation(mixture), acceptance=0.5))
 
 
 def to_caution(belief: Belief, share: Any) -> Float[np.ndarray, "*batch M"]:
@@ -125,9 +71,10 @@ def points_at(white: Float[np.ndarray, "M D"], belief: Belief, path: Path, share
     return Points(white, squares(white) / 2 - path(belief, share), None, np.column_stack(belief))
 
 
-def _along(
+def along(
     rng: np.random.Generator, believe: Believe, population: Population, path: Path, hints: Mixture
 ) -> list[Population]:
+    """`hints` are Gaussians where the posterior may have a mode that is too narrow to be met."""
     levels: list[Population] = []
     share = 0.0
     while share < 1:
@@ -190,19 +137,6 @@ def _moved(
             mixture = _with_hints(rng, mixture, hints, points.positions)
     assert points.residuals is not None
     return Population(points.positions, Belief(*points.residuals.T), mixture, kernel, share)
-
-
-def _slid(
-    rng: np.random.Generator, believe: Believe, population: Population, path: Path, sheet: Sheet | None
-) -> Population:
-    if sheet is None or not slides(rng, population, sheet):
-        return population
-    points = points_at(population.white, population.belief, path, 1.0)
-    points = sliding.slide(rng, evaluator(believe, path, 1.0), sheet, points, _MOST_SLIDES, _SLID_RENEWAL)
-    assert points.residuals is not None
-    cloud = Cloud(points.positions, np.full(points.size, 1 / points.size))
-    mixture = clusters.refit(rng, population.mixture, cloud)
-    return population._replace(white=points.positions, belief=Belief(*points.residuals.T), mixture=mixture)
 
 
 def _with_hints(

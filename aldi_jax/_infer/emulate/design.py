@@ -12,8 +12,8 @@ from ..._fit.mixture import squares
 from ..._fit.process import Process
 from ..._fit.weights import resample
 from ..run import Run
-from .annealing import Ladder
 from .emulator import Emulator
+from .ladder import Ladder
 
 # Shares of a round. Draws are the check: few while it cannot pass, and fewer than they might be where noise
 # hides their errors or the scouts have more to do.

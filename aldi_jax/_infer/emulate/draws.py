@@ -16,8 +16,9 @@ from ..._fit.weights import bridge
 from ..draw import stopping
 from ..kernel import transition, tune
 from ..run import Run
-from .annealing import Believe, Population, evaluator, points_at, slides, to_caution
-from .sliding import Sheet, slide
+from . import tails
+from .annealing import Believe, Population, evaluator, points_at, to_caution
+from .sheet import Sheet
 
 _CHAINS = 128
 _WARM_UP = 12
@@ -37,21 +38,24 @@ def chains(
     """Markov chains on the cautious posterior, until they have converged or have taken the `most` steps."""
     evaluate = evaluator(believe, to_caution, 1.0)
     points = points_at(start.white, start.belief, to_caution, 1.0)
-    sheet = sheet if sheet and slides(rng, start, sheet) else None
+    sliding = sheet is not None and tails.need_sliding(rng, start, sheet)
+    scale = 0.3
     kernel = start.kernel
     seen = []
     for _ in range(_WARM_UP):
         moved = transition(rng, evaluate, kernel, points)
         kernel = tune(kernel, moved, 0, 0.5)
         points = moved.outcome.points
+        if sheet is None:
+            points, scale = tails.walk(rng, evaluate, points, start.white, scale)
         seen.append(points.positions)
-    mixture = _refitted(rng, start.mixture, seen[2::3])
+    mixture = _refitted(rng, start.mixture, [start.white, *seen[2::3]])
 
     points = points.take(rng.permutation(points.size)[:_CHAINS])
     length = max(stopping.FEWEST, math.ceil(2 * run.min_ess / _CHAINS))
     thin = 2
     while True:
-        kernel = kernel._replace(fit=Approximation(mixture, degrees_of_freedom=_tails(mixture)))
+        kernel = kernel._replace(fit=Approximation(mixture, degrees_of_freedom=_degrees_of_freedom(mixture)))
         ensembles = []
         accepted = 0.0
         for _ in range(length):
@@ -59,20 +63,22 @@ def chains(
                 outcome = transition(rng, evaluate, kernel, points).outcome
                 points = outcome.points
                 accepted += outcome.accepted.mean()
-            if sheet:
-                points = slide(rng, evaluate, sheet, points, thin // 2)
+                if sheet is None:
+                    points = tails.walk(rng, evaluate, points, start.white, scale)[0]
+            if sheet and sliding:
+                points = sheet.slide(rng, evaluate, points, thin // 2, math.inf)
             ensembles.append(points.values())
         verdict = stopping.judge([ensemble.positions for ensemble in ensembles], run.min_ess)
         if verdict.shortfall <= 1 or 2 * thin * stopping.FEWEST >= most:
             return Sampled(ensembles, mixture, accepted / (thin * length), verdict)
         thin *= 2
         # Slow chains sit where the mixture is too thin. Draws that it is fitted to would bias the evidence.
-        mixture = _refitted(rng, mixture, [ensemble.positions for ensemble in ensembles])
+        mixture = _refitted(rng, mixture, [start.white, *(each.positions for each in ensembles)])
 
 
 def log_evidence(rng: np.random.Generator, believe: Believe, sampled: Sampled) -> tuple[float, float]:
     """Of the cautious likelihood as it is, by bridge sampling; and the Monte Carlo error."""
-    proposal = Proposal(sampled.mixture, _tails(sampled.mixture))
+    proposal = Proposal(sampled.mixture, _degrees_of_freedom(sampled.mixture))
     fresh = proposal.draw(rng, _BRIDGED)[1]
     proposed = -evaluator(believe, to_caution, 1.0)(fresh.positions).potential - fresh.log_density
     draws = concatenate(sampled.ensembles)
@@ -88,5 +94,5 @@ def _refitted(rng: np.random.Generator, mixture: Mixture, seen: list[Float[np.nd
     return mixture
 
 
-def _tails(mixture: Mixture) -> float:
+def _degrees_of_freedom(mixture: Mixture) -> float:
     return 6.0 + mixture.means.shape[1]

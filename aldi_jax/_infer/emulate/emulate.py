@@ -15,11 +15,12 @@ from ..._fit.mixture import Mixture, squares
 from ..._targets.model import Model
 from ..explore.starts import NoStart
 from ..run import Run
-from . import annealing, design, noise, verdict
+from . import design, noise, verdict
 from .annealing import Believe, Population
 from .archive import Archive
 from .design import Aim, Design, Role
 from .emulator import Emulator, Traits
+from .ladder import climb, with_earlier
 from .verdict import Trial, Twins, Verdict
 
 # A round has at least so many runs, in whole batches.
@@ -174,8 +175,8 @@ class Emulate(NamedTuple):
         emulator = Emulator.fit(rng, run, archive, self.traits, self.aimed, self.emulator)
         believe = belief_of(run, emulator)
         if self.traits.searched and self.emulator and trial and not trial.has_surprise:
-            believe = annealing.with_earlier(believe, belief_of(run, self.emulator))
-        ladder = annealing.climb(rng, believe, model.dimension, self._hints(rng), emulator.sheet(run))
+            believe = with_earlier(believe, belief_of(run, self.emulator))
+        ladder = climb(rng, believe, model.dimension, self._hints(rng), emulator.sheet(run))
         posterior = ladder.cautious
         potential = squares(posterior.white) / 2 - posterior.belief.cautious
         points = Points(posterior.white, potential).take(rng.permutation(len(potential))[:_SHOWN])

@@ -21,7 +21,7 @@ from . import noise
 from .archive import Archive
 from .belief import Belief
 from .noise import Level
-from .sliding import Sheet
+from .sheet import Sheet
 
 # The near runs: this share of those that were aimed at the posterior, within these limits.
 _NEAR_SHARE = 0.8
@@ -171,7 +171,7 @@ class Emulator(NamedTuple):
         return guess
 
     def sheet(self, run: Run) -> Sheet | None:
-        """A bare log-likelihood has no residuals."""
+        """Without the variance, which is most of the work. A bare log-likelihood has no residuals."""
         source = self.process
 
         def residuals(white: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M Q"]:

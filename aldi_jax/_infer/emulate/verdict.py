@@ -10,9 +10,9 @@ from ..._fit.mixture import squares
 from ..._fit.weights import effective_size, from_logs, log_mean
 from ..run import Run
 from ..settings import Settings
-from .annealing import Ladder
 from .design import Design, Role
 from .emulator import Emulator, Guess, Traits
+from .ladder import Ladder
 
 # Twins of a random simulator differ by this share of the emulator's squared error, or more.
 _RANDOM_SHARE = 0.1

@@ -1,8 +1,7 @@
 """A Metropolis move along the thin, bent sheet on which the residuals are small.
 
-No mixture covers the far parts of such a sheet, so particles that it moves drift to the middle. This move
-steps in the tangent space of the residuals' graph, and projects back onto it, so its steps need not shrink
-with the noise (Au, Graham and Thiery, arXiv:2003.03950; Zappa and others, arXiv:1702.08446). The
+It steps in the tangent space of the residuals' graph, and projects back onto that, so its steps need not
+shrink with the noise (Au, Graham and Thiery, arXiv:2003.03950; Zappa and others, arXiv:1702.08446). The
 residuals only guide it: it keeps any density.
 """
 
@@ -28,6 +27,31 @@ _TRIED = 48
 class Sheet(NamedTuple):
     residuals: Callable[[Float[np.ndarray, "M D"]], Float[np.ndarray, "M Q"]]  # white under the noise
     read: Bool[np.ndarray, " D"]  # the F unknowns that they depend on. The others stay where they are.
+
+    def bend(self, rng: np.random.Generator, white: Float[np.ndarray, "M D"]) -> float:
+        """By how many sds a draw of the linearised posterior typically misses the sheet."""
+        here = Tangents.at(self, rng.permutation(white)[:_TRIED])
+        goal = here.centre(self) + rng.standard_normal(here.root.shape[:2])
+        ends = here.white + here.step(self, goal)
+        gaps = goal - here.coordinates(self, ends, self.residuals(ends))
+        return math.sqrt(np.median(np.nan_to_num(squares(gaps))))
+
+    def slide(
+        self, rng: np.random.Generator, evaluate: Evaluate, points: Points, most: int, renewal: float
+    ) -> Points:
+        """For the `most` steps, or until they are worth `renewal` independent ones in every unknown."""
+        here = Tangents.at(self, points.positions)
+        jumps = np.zeros(len(self.read))
+        for _ in range(most):
+            angles = math.pi / 2 * _SHORTEST ** rng.random((points.size, 1))
+            rows, ends, there = _accepted(rng, evaluate, self, points, here, angles)
+            jumps += np.sum((ends.positions - points.positions[rows]) ** 2, axis=0) / (2 * points.size)
+            points = points.replaced(rows, ends)
+            for old, new in zip(here, there, strict=True):
+                old[rows] = new
+            if np.all(jumps / renewal > points.positions.var(axis=0), where=self.read):
+                break
+        return points
 
 
 class Tangents(NamedTuple):
@@ -99,38 +123,6 @@ class Tangents(NamedTuple):
             inverses = inverses[going]
             last = gaps[going]
         return found
-
-
-def bend(rng: np.random.Generator, sheet: Sheet, white: Float[np.ndarray, "M D"]) -> float:
-    """By how many sds a draw of the linearised posterior typically misses the sheet."""
-    here = Tangents.at(sheet, rng.permutation(white)[:_TRIED])
-    goal = here.centre(sheet) + rng.standard_normal(here.root.shape[:2])
-    ends = here.white + here.step(sheet, goal)
-    gaps = goal - here.coordinates(sheet, ends, sheet.residuals(ends))
-    return math.sqrt(np.median(np.nan_to_num(squares(gaps))))
-
-
-def slide(
-    rng: np.random.Generator,
-    evaluate: Evaluate,
-    sheet: Sheet,
-    points: Points,
-    most: int,
-    renewal: float = math.inf,
-) -> Points:
-    """For the `most` steps, or until they are worth `renewal` independent ones in every unknown."""
-    here = Tangents.at(sheet, points.positions)
-    jumps = np.zeros(len(sheet.read))
-    for _ in range(most):
-        angles = math.pi / 2 * _SHORTEST ** rng.random((points.size, 1))
-        rows, ends, there = _accepted(rng, evaluate, sheet, points, here, angles)
-        jumps += np.sum((ends.positions - points.positions[rows]) ** 2, axis=0) / (2 * points.size)
-        points = points.replaced(rows, ends)
-        for old, new in zip(here, there, strict=True):
-            old[rows] = new
-        if np.all(jumps / renewal > points.positions.var(axis=0), where=sheet.read):
-            break
-    return points
 
 
 def _accepted(
