@@ -17,8 +17,7 @@ from .sheet import Sheet
 
 # An error of the tempered log density beyond this can hide a basin.
 _UNRESOLVED = 1.0
-# So many times the particles retrace the levels.
-_RETRACING = 3
+_RETRACING_PARTICLES = 1200
 
 
 class Ladder(NamedTuple):
@@ -44,8 +43,8 @@ def climb(
     optimistic = tails.slid(rng, believe, optimistic, Belief.optimistic, sheet)
     towards_caution = annealing.along(rng, believe, optimistic, to_caution, hints)
     cautious = tails.slid(rng, believe, towards_caution[-1], to_caution, sheet)
-    if sheet is None and tails.are_known(cautious):
-        white = halton.normal(rng, _RETRACING * len(first.white), dimension)
+    if sheet is None and tails.need_retracing(cautious):
+        white = halton.normal(rng, _RETRACING_PARTICLES, dimension)
         optimistic = tails.retraced(rng, believe, white, [*tempered, optimistic], Belief.optimistic)
         cautious = tails.retraced(rng, believe, optimistic.white, towards_caution, to_caution)
     return Ladder((first, *tempered, optimistic), cautious)

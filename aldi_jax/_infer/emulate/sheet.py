@@ -19,6 +19,8 @@ _DIFFERENCE = 1e-4
 _MOST_ITERATIONS = 12
 # Of a projection, in sds of the linearised posterior.
 _TOLERANCE = 0.01
+# In sds of the prior. A coarse model is not to be called far outside it.
+_LONGEST_STEP = 5.0
 # Of the angles, as a share of a quarter turn.
 _SHORTEST = 0.2
 _TRIED = 48
@@ -118,7 +120,9 @@ class Tangents(NamedTuple):
                 closed = last - gaps
                 secant = closed / (squares(closed)[:, None] + 1e-300)
                 inverses += (inverses @ gaps[:, :, None]) * secant[:, None]
-            white = (white + own.step(sheet, np.einsum("mfg,mg->mf", inverses, gaps)))[going]
+            step = own.step(sheet, np.einsum("mfg,mg->mf", inverses, gaps))
+            going &= squares(step) < _LONGEST_STEP**2
+            white = (white + step)[going]
             rows = rows[going]
             inverses = inverses[going]
             last = gaps[going]

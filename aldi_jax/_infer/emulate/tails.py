@@ -30,12 +30,12 @@ _WALK_STEPS = 3
 _WALK_ACCEPTANCE = 0.3
 
 
-def are_known(population: Population) -> bool:
-    return bool(np.median(population.belief.error) < _KNOWN)
+def need_retracing(population: Population) -> bool:
+    return _are_known(population) and population.mixture.size > 1
 
 
 def need_sliding(rng: np.random.Generator, population: Population, sheet: Sheet) -> bool:
-    return are_known(population) and sheet.bend(rng, population.white) > _BENT
+    return _are_known(population) and sheet.bend(rng, population.white) > _BENT
 
 
 def slid(
@@ -88,6 +88,10 @@ def walk(
         points = points.where(taken, proposed)
         accepted += taken.mean() / _WALK_STEPS
     return points, scale * math.exp(3 * (accepted - _WALK_ACCEPTANCE))
+
+
+def _are_known(population: Population) -> bool:
+    return bool(np.median(population.belief.error) < _KNOWN)
 
 
 def _belief(points: Points) -> Belief:
