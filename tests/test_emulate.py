@@ -281,14 +281,6 @@ def on_bent_sheet(rng, sd, count):
     return np.hstack([free, (heights + noise) / (1 + sd**2)])[kept][:count]
 
 
-def test_a_thin_bent_posterior_keeps_its_tails():
-    target = problem(bent, np.zeros(2), 0.003, prior=aj.Gaussian(np.zeros(4), std=1.0))
-    result = emulate(target, executor=Inline())
-    exact = on_bent_sheet(np.random.default_rng(0), 0.003, 50_000)
-    assert result.ok
-    assert np.abs(result.draws.std(axis=(0, 1)) / exact.std(axis=0) - 1)[:3].max() < TOLERANCE
-
-
 def test_sliding_keeps_the_density_though_its_guide_is_off():
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key())))
     start, exact = np.split(on_bent_sheet(rng, 0.01, 12_000), 2)
@@ -303,13 +295,16 @@ def test_sliding_keeps_the_density_though_its_guide_is_off():
     assert (np.abs(found.mean(axis=0) - wanted.mean(axis=0)) < 4.5 * wanted.std(axis=0) / np.sqrt(3000)).all()
 
 
-def test_particles_keep_the_tails_of_a_bent_log_likelihood():
+@pytest.mark.parametrize(("sd", "bare"), [(0.003, False), (0.03, True)], ids=["outputs", "log-likelihood"])
+def test_particles_keep_the_tails_of_a_thin_bent_posterior(sd, bare):
+    sheet = None if bare else Sheet(lambda white: bent(white) / sd, np.ones(4, bool))
+
     def believe(white):
-        value = -np.sum((bent(white) / 0.03) ** 2, axis=1) / 2
+        value = -np.sum((bent(white) / sd) ** 2, axis=1) / 2
         return Belief(value, np.zeros_like(value), np.zeros_like(value), np.ones_like(value), value)
 
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key())))
     hints = Mixture.of(np.zeros((1, 4)), np.eye(4)[None], [1.0])
-    sds = [ladder.climb(rng, believe, 4, hints, None).cautious.white[:, 0].std() for _ in range(4)]
-    # One climb has an error of 7%. Without the retracing, they are 27% too narrow.
-    assert abs(np.mean(sds) / on_bent_sheet(rng, 0.03, 50_000)[:, 0].std() - 1) < 0.17
+    sds = [ladder.climb(rng, believe, 4, hints, sheet).cautious.white[:, 0].std() for _ in range(4)]
+    # One climb has an error of 7%. Annealing alone leaves them 27% to 45% too narrow.
+    assert abs(np.mean(sds) / on_bent_sheet(rng, sd, 50_000)[:, 0].std() - 1) < 0.17
