@@ -11,6 +11,7 @@ from ._interop.numpyro import from_numpyro
 from ._interop.pymc import from_pymc
 from ._interop.umbridge import from_umbridge
 from ._results.result import Result, load
+from ._results.reweight import reweight
 from ._results.runs import Runs
 from ._samplers.aldi import ALDI, EKS
 from ._samplers.eki import EKI
@@ -55,6 +56,7 @@ __all__ = [
     "load",
     "plot",
     "problems",
+    "reweight",
     "run",
     "sample",
 ]

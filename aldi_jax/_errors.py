@@ -5,6 +5,11 @@ import os
 import warnings
 from typing import Any
 
+ON_THE_HOST = (
+    "runs on the host. Under `jit` or `vmap`, use `sample`. For derivatives, fit outside `grad`, and "
+    "differentiate `reweight` of the result."
+)
+
 
 class SamplingWarning(UserWarning):
     """The run goes on, but its draws may not be what you expect."""

@@ -29,6 +29,11 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(*trees) else np
 
 
+def frozen(tree: Any) -> Any:
+    """`stop_gradient`, which leaves concrete arrays and other leaves as they are."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
 def dot(left: Any, right: Any) -> Any:
     """A matrix product at full precision: a GPU would round float32 to TF32."""
     if type(left) is type(right) is np.ndarray:
@@ -73,6 +78,20 @@ def repeat(count: Any, function: Callable[[Any], Any], value: Any) -> Any:
     for _ in range(count):
         value = function(value)
     return value
+
+
+def in_batches(function: Callable[[Any], Any], rows: Any, size: int = 32) -> Any:
+    """`vmap`, over so few rows at a time that a model's workspace is that of a small ensemble."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count <= size:
+        return jax.vmap(function)(rows)
+
+    def batched(leaf: Any) -> Any:
+        filled = jnp.pad(leaf, [(0, -count % size)] + [(0, 0)] * (leaf.ndim - 1), mode="edge")
+        return filled.reshape(len(filled) // size, size, *leaf.shape[1:])
+
+    values = jax.lax.map(jax.vmap(function), jax.tree.map(batched, rows))
+    return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) * size, *leaf.shape[2:])[:count], values)
 
 
 @custom_vmap

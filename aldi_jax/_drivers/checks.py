@@ -1,10 +1,14 @@
 """The checks of `_evaluation`, put to the state of a sampler. Every array leads with an axis of repeats."""
 
+from functools import partial
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._algebra.arrays import is_traced
 from .._errors import warn
 from .._evaluation import call, callback, failures, probes
 from .._evaluation.precision import unresolved
@@ -149,13 +153,14 @@ def warn_if_no_slope(plan: Plan, state: State) -> None:
         )
 
 
-def potential_of(plan: Plan, state: State) -> Float[np.ndarray, "R N"]:
+def potential_of(plan: Plan, state: State) -> Float[Any, "*repeats N"]:
     """Φ, of which a sampler that goes by residuals keeps only their part."""
     particles, needs, prior = state.particles, plan.sampler._needs(), plan.model.prior
-    misfit = np.asarray(particles.potential, float)
+    widened = (lambda values: values) if is_traced(prior, particles) else partial(np.asarray, dtype=float)
+    misfit = widened(particles.potential)
     if prior is None or (needs.gradient and not needs.kalman_bucy):
         return misfit
-    return misfit + (np.asarray(prior.whiten(particles.positions), float) ** 2).sum(axis=-1) / 2
+    return misfit + (widened(prior.whiten(particles.positions)) ** 2).sum(axis=-1) / 2
 
 
 _with_gradient = eqx.filter_jit(call.with_gradient)

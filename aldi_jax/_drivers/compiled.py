@@ -140,7 +140,7 @@ def _chunk(
     """The bounds are arrays, so one program serves chunks and runs of every length."""
     first, stop = bounds
     move = _over_repeats(plan, lambda state: step(plan, state, plan.evaluate))
-    keep = jax.vmap(lambda state: plan.keep(state.particles.positions))
+    keep = jax.vmap(lambda state: plan.keep(state.particles))
 
     def to_next_draw(carry: tuple[Any, Any, State, list[Array]]) -> tuple[Any, Any, State, list[Array]]:
         position, slot, states, buffers = carry

@@ -85,4 +85,4 @@ def _step(
     states = jax.vmap(lambda state, rows, told: step(plan, state, given(plan.model, rows, told)))(
         states, positions, outputs
     )
-    return states, jax.vmap(plan.keep)(states.particles.positions)
+    return states, jax.vmap(plan.keep)(states.particles)

@@ -12,11 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
 from .._algebra.arrays import is_traced
+from .._errors import ON_THE_HOST
 from .._evaluation.devices import fetch
+from .._evaluation.version import version_of
 from .._results.result import Result
 from .._results.status import Code
 from .._samplers.base import Sampler
-from .._storage.checkpoint import Checkpoint, identify
+from .._storage.checkpoint import Added, Checkpoint, identify
 from .._storage.draws import Draws, Leaves
 from .._storage.memory import hand_over, require_room
 from .._targets.inputs import as_count, as_key_data
@@ -46,12 +48,14 @@ class Job:
         traced: bool = False,
     ):
         if is_traced(key, target, initial, sampler):
-            raise TypeError("This driver runs on the host. Under `jit`, `vmap` or `grad`, use `sample`.")
+            raise TypeError(f"This driver {ON_THE_HOST}")
         self.repeats = None if repeats is None else as_count(repeats, "repeats", 1)
         key_data = as_key_data(key)
         self.plan, given = make_plan(
             target, fetch(initial), sampler, num_warmup, thin, observe, self.repeats, traced
         )
+        if version_of(self.plan.model).holds_tracers:
+            raise TypeError(f"This driver {ON_THE_HOST}")
         self.draw_shape = self.plan.draw_shape()
         self.shapes = arrays_of(self.draw_shape)
         count = self.repeats or 1
@@ -65,6 +69,9 @@ class Job:
                 health.require_span(self.plan, ensemble)
 
         self._draws = Draws(self.shapes, count, num_draws)
+        self._densities = None
+        if self.plan.keeps_density:
+            self._densities = Draws(self.plan.kept_shapes(None), count, num_draws)
         self._latest: State | None = None
         self.warned = False
         self.position = 0  # steps behind the run; a repeat that has stopped has completed fewer
@@ -97,6 +104,11 @@ class Job:
         if position < 0 or len(saved.draws) != self.kept_by(position) * self._draws.bytes_each:
             raise self.checkpoint.refusal("is damaged: its draws do not match its number of steps")
         self._draws.put(0, self._draws.decode(saved.draws, self.kept_by(position)))
+        densities = saved.logs["densities"].view("<f8")
+        if densities.size != self.kept_by(position) * state.particles.potential.size:
+            self._densities = None  # an earlier release kept none
+        elif self._densities is not None:
+            self._densities.put(0, [densities.reshape(-1, *self.start.shape[:2]).swapaxes(0, 1)])
         self.position = position
         self._latest = state
         self.saved = saved.arrays
@@ -111,18 +123,25 @@ class Job:
         extra: dict[str, np.ndarray] | None = None,
     ) -> None:
         """Takes in the draws up to `position`. If the save fails, nothing changes."""
+        draws, densities = draws[: len(self.shapes)], draws[len(self.shapes) :]
         self._draws.put(self.kept_by(self.position), draws)
+        others = {}
+        if self._densities is not None:
+            self._densities.put(self.kept_by(self.position), densities)
+            others["densities"] = Added([leaf.swapaxes(0, 1) for leaf in densities])
         if self.checkpoint is not None and save:
             arrays = stored.to_arrays(state) | {"num_steps": position} | (extra or {})
-            self.checkpoint.save(arrays, self._draws.encode(draws))
+            self.checkpoint.save(arrays, self._draws.encode(draws), others=others)
         self.position, self._latest = position, state
 
     def result(self, state: State, detail: str = "") -> Result:
         """Where every repeat met a fault, the draws end with the last good step."""
         faulty = (state.status.code != Code.OK).all()
-        draws = self._draws.first(self.kept_by(int(state.step.max()) if faulty else self.position))
+        count = self.kept_by(int(state.step.max()) if faulty else self.position)
+        draws = fill(self.draw_shape, self._draws.first(count))
+        log_density = self._densities and self._densities.first(count)[0]
         particles = self.plan.model.space.position(state.particles.positions)
-        result = make_result(self.plan, state, fill(self.draw_shape, draws), fetch(particles), detail)
+        result = make_result(self.plan, state, draws, fetch(particles), log_density, detail)
         if self.repeats is None:
             result = jax.tree.map(lambda leaf: leaf[0, ...] if eqx.is_array(leaf) else leaf, result)
         return hand_over(result)

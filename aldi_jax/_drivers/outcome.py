@@ -1,14 +1,18 @@
 """From a run's last state to its result."""
 
 import dataclasses
+from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
-from .._algebra.arrays import namespace
+from .._algebra.arrays import frozen, namespace
+from .._results.criticism import misfit_of, prior_sd_of
 from .._results.result import Result
 from .._results.status import Code, Status
 from .._samplers.base import TrajectorySampler
+from .checks import potential_of
 from .plan import Plan
 from .step import State
 
@@ -33,10 +37,23 @@ def final_status(plan: Plan, state: State) -> Status:
     return status
 
 
-def make_result(plan: Plan, state: State, draws: PyTree, particles: PyTree, detail: str = "") -> Result:
+def make_result(
+    plan: Plan,
+    state: State,
+    draws: PyTree,
+    particles: PyTree,
+    log_density: Float[Any, "*repeats draw N"] | None,
+    detail: str = "",
+) -> Result:
     status, travels = final_status(plan, state), isinstance(plan.sampler, TrajectorySampler)
     # The step that met a fault ran the model too.
     rounds = (state.memory.rounds if travels else status.step + 1).astype(int)
+    model = plan.model
+    holds_positions = plan.observe is None and model.prior is not None
+    shared = frozen((plan.data_set, prior_sd_of(model) if holds_positions else None))
+    xp = namespace(state, shared)
+    data_set, prior_sd = jax.tree.map(lambda x: xp.broadcast_to(x, state.time.shape + x.shape), shared)
+    misfit = misfit_of(model, state.particles.positions, potential_of(plan, state))
     return Result(
         draws=draws,
         particles=particles,
@@ -49,4 +66,8 @@ def make_result(plan: Plan, state: State, draws: PyTree, particles: PyTree, deta
         _holds="passage" if plan.sampler._collapses and not plan.sampler._stochastic else "positions",
         _labels=plan.model.space.labels,
         _observed=plan.observe is not None,
+        _log_density=log_density,
+        _data_set=data_set,
+        _misfit=misfit,
+        _prior_sd=prior_sd,
     )

@@ -8,11 +8,13 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from .._algebra.arrays import cast
 from .._errors import warn
 from .._evaluation import snapshot
+from .._evaluation.data_set import data_set_of
+from .._evaluation.points import Points
 from .._evaluation.precision import check_precision
 from .._evaluation.traced import Evaluate, in_jax
 from .._evaluation.watch import traces_flat, warn_of_flatness
@@ -35,15 +37,32 @@ class Plan(eqx.Module):
     num_warmup: Int[Any, ""]
     thin: Int[Any, ""]
     observe: Callable[[PyTree], PyTree] | None = None
+    data_set: UInt32[Any, ""] | None = None  # see `data_set_of`
     mesh: Mesh | None = eqx.field(static=True, default=None)  # shares the model runs of one ensemble
 
     @property
     def evaluate(self) -> Evaluate:
         return in_jax(self.model, self.sampler._needs(), self.mesh)
 
-    def keep(self, positions: Float[Array, "N D"]) -> list[Array]:
-        """The arrays that one draw holds."""
-        return jax.tree.leaves(eqx.filter(self._observed(positions), eqx.is_array))
+    @property
+    def keeps_density(self) -> bool:
+        """Whether the draws are exact positions, which `reweight` can use."""
+        return self.sampler._metropolised and self.observe is None
+
+    def keep(self, particles: Points) -> list[Array]:
+        """The arrays that one draw holds, and last its log density if that is kept."""
+        arrays = jax.tree.leaves(eqx.filter(self._observed(particles.positions), eqx.is_array))
+        if not self.keeps_density:
+            return arrays
+        log_density = self.model.physical_log_density(particles.positions, particles.potential)
+        return [*arrays, log_density.astype(self.model.dtype)]
+
+    def kept_shapes(self, draw_shape: PyTree) -> list[jax.ShapeDtypeStruct]:
+        """Those of `keep`."""
+        return (
+            arrays_of(draw_shape)
+            + [jax.ShapeDtypeStruct((self.size,), self.model.dtype)] * self.keeps_density
+        )
 
     def draw_shape(self) -> PyTree:
         shape = jax.ShapeDtypeStruct((self.size, self.model.dimension), self.model.dtype)
@@ -115,7 +134,7 @@ def make_plan(
     else:
         rest = snapshot.take(model.without_function(), observe=observe, size=size).model
         model = dataclasses.replace(rest, function=model.function)
-    plan = Plan(model, cast(sampler, model.dtype), size, *counts, observe=observe)
+    plan = Plan(model, cast(sampler, model.dtype), size, counts[0], counts[1], observe, data_set_of(model))
     return plan, None if isinstance(start, int) else start
 
 

@@ -22,8 +22,9 @@ from .._storage.memory import require_room
 from .._targets.inputs import as_key_data
 from .._targets.targets import Target
 from . import checks
+from .derivatives import guarded
 from .outcome import make_result
-from .plan import Plan, arrays_of, as_steps, count_draws, fill, make_plan
+from .plan import Plan, as_steps, count_draws, fill, make_plan
 from .step import State, begin, draw_start, is_active, step
 
 
@@ -38,12 +39,15 @@ def sample(
     thin: int = 1,
     observe: Callable[[PyTree], PyTree] | None = None,
 ) -> Result:
-    """Runs `sampler` as a pure function, which works under `jit`, `vmap` and `grad`.
+    """Runs `sampler` as a pure function, which works under `jit` and `vmap`.
 
     `initial` is an (N, D) array, a pytree whose leaves lead with N, or a number of draws from the prior.
     `num_warmup` steps are discarded, then `num_steps` are taken, and every `thin`-th ensemble is kept, or
     `observe` of it. Wrong shapes and settings raise. Numerical trouble is reported in the result, so look at
     `ok`: after a fault the draws repeat the last good ensemble.
+
+    `grad` passes through the steps of a sampler with no Metropolis test, and warns unless the posterior is
+    nearly Gaussian. For any other derivative, use `reweight`.
 
     >>> prior = aj.Gaussian([0.0, 0.0], std=1.0)
     >>> problem = aj.InverseProblem(jnp.cumsum, [1.0, 1.5], noise_covariance=0.1, prior=prior)
@@ -52,9 +56,13 @@ def sample(
     """
     key_data, num_draws = as_key_data(key), count_draws(num_steps, thin)
     plan, positions = make_plan(target, initial, sampler, num_warmup, thin, observe)
-    require_room(num_draws, arrays_of(plan.draw_shape()))
+    require_room(num_draws, plan.kept_shapes(plan.draw_shape()))
     num_steps = as_steps(num_steps, "num_steps", 1)
-    result, state = _sample(plan, key_data, positions, int(num_warmup), num_steps, int(thin))
+
+    def path() -> tuple[Result, State]:
+        return _sample(plan, key_data, positions, int(num_warmup), num_steps, int(thin))
+
+    result, state = guarded(path, plan, positions, lambda pair: pair[1])
     if not is_traced(state) and all(
         getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(state.particles)
     ):
@@ -100,11 +108,11 @@ def _sample(
 
     def draw(state: State) -> tuple[State, list[Array]]:
         state = skip(state, thin)
-        return state, plan.keep(state.particles.positions)
+        return state, plan.keep(state.particles)
 
     def draw_after(state: State, count: Array) -> tuple[State, list[Array]]:
         state = jax.lax.fori_loop(0, count, lambda _, state: move(state), state)
-        return state, plan.keep(state.particles.positions)
+        return state, plan.keep(state.particles)
 
     state = checked_start(plan, key_data, positions)
     if isinstance(plan.sampler, TrajectorySampler):
@@ -115,7 +123,8 @@ def _sample(
         state, kept = _scan(draw, skip(state, num_warmup), num_steps // thin)
     state = skip(state, num_steps % thin)
     particles = plan.model.space.position(state.particles.positions)
-    return make_result(plan, state, fill(plan.draw_shape(), kept), particles), state
+    log_density = kept.pop() if plan.keeps_density else None
+    return make_result(plan, state, fill(plan.draw_shape(), kept), particles, log_density), state
 
 
 def _scan(body: Callable[[State], tuple[State, Any]], state: State, length: int) -> tuple[State, Any]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from .._targets.model import Model
 from .._targets.noise import usable
+from .dataflow import Closed
 from .lapack import take_turns
 from .omitted import mended
 from .python import from_signal
@@ -161,3 +162,9 @@ def differentiating() -> Iterator[None]:
         raise TypeError(
             f"{_NO_GRADIENT}: {error}\nSet `gradient_free=True`, in `infer` or in the sampler."
         ) from error
+
+
+def closed_potential(model: Model) -> Closed:
+    """Φ of one hidden position. Its constants are all that the posterior depends on."""
+    hidden = jax.ShapeDtypeStruct((model.dimension,), model.dtype)
+    return Closed.of(lambda hidden: _potential(model, hidden)[0], hidden)

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from .._errors import SamplingError
 from .._targets.model import Model
-from . import callback, failures, probes
+from . import callback, closure, failures, probes
 from .audit import Audit, Progress
 from .batches import Batches
 from .points import Points
@@ -97,6 +97,8 @@ class Evaluator:
         self.suspect_drought = _SUSPECT_DROUGHT
         self.repeated = 0  # positions that have run twice, to see if they give one value
         self.watch = Watch(model)
+        # Of the function before its first run, for a result that will have predictions.
+        self.marks = closure.marks_of(model.function if gradient_free and model.output else None)
         self._width = (model.width if model.least_squares else 0) if gradient_free else model.dimension
         self._batches = Batches(model, gradient_free, size) if workers is None else None
         self._streak_error: BaseException | None = None

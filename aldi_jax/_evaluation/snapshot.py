@@ -80,6 +80,7 @@ def take(
                 break
     version = Version(digest + (secrets.token_hex(8) if found.holds_tracers else ""))
     version.calls_back, version.largest = found.calls_back, found.largest
+    version.holds_tracers = found.holds_tracers
     version.factorises = holds_lapack(program.jaxpr)
     version.widens = model.function is not None and not found.calls_back and not found.draws
     version.forward_mode = not found.reverse_only

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 import scipy.special
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from .._algebra.arrays import namespace
 from .mixture import squares
 
 # Beyond this shape of the tail, a mean of weights cannot be trusted (Vehtari and others, arXiv:1507.02646).
@@ -70,29 +71,35 @@ def bridge(
     return log_integral, errors[0], errors[1]
 
 
-def pareto_k(weights: Float[np.ndarray, " M"]) -> float:
+def pareto_k(weights: Float[Any, " M"]) -> Float[Any, ""]:
     """The shape of a generalised Pareto law for the largest weights, by Zhang and Stephens's estimate."""
-    ordered = np.sort(weights[weights > 0])
+    xp = namespace(weights)
+    # A trace cannot drop the zeros, so its tail is a little longer.
+    ordered = xp.sort(weights[weights > 0] if xp is np else weights)
     count = int(min(len(ordered) / 5, 3 * math.sqrt(len(ordered))))
     if count < 5:
         return math.inf
     excess = ordered[-count:] - ordered[-count - 1]
     quartile = excess[count // 4]
-    if quartile <= 1e-9 * ordered[-1]:
-        return -math.inf if ordered[-1] < 2 * ordered[-count - 1] else math.inf
     grid = 30 + math.isqrt(count)
-    rates = 1 / excess[-1] + (1 - np.sqrt(grid / (np.arange(grid) + 0.5))) / (3 * quartile)
-    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
-    belief = from_logs(np.nan_to_num(count * (np.log(-rates / shapes) - shapes - 1), nan=-np.inf))
-    return float(np.log1p(-(belief @ rates / belief.sum()) * excess).mean())
+    steps = (1 - np.sqrt(grid / (np.arange(grid) + 0.5))).astype(weights.dtype)
+    with np.errstate(all="ignore"):
+        rates = 1 / excess[-1] + steps / (3 * quartile)
+        shapes = xp.log1p(-rates[:, None] * excess[None]).mean(axis=1)
+        log_belief = xp.nan_to_num(count * (xp.log(-rates / shapes) - shapes - 1), nan=-np.inf)
+        belief = xp.exp(log_belief - log_belief.max())
+        shape = xp.log1p(-((belief * rates).sum() / belief.sum()) * excess).mean()
+    if_tied = xp.where(ordered[-1] < 2 * ordered[-count - 1], -np.inf, np.inf)
+    return xp.where(quartile <= 1e-9 * ordered[-1], if_tied, shape)[()]
 
 
-def is_heavy_tailed(weights: Float[np.ndarray, " M"]) -> bool:
+def is_heavy_tailed(weights: Float[Any, " M"]) -> Bool[Any, ""]:
     """Whether larger weights than any seen may hold a share of the mass that matters."""
     largest = weights.max()
-    if largest < _HARMLESS_MASS * weights.sum() and largest**2 < _HARMLESS_SQUARE * squares(weights):
-        return False
-    return pareto_k(weights) > _MOST_PARETO_K
+    harmless = (largest < _HARMLESS_MASS * weights.sum()) & (
+        largest**2 < _HARMLESS_SQUARE * (weights**2).sum()
+    )
+    return ~harmless & (pareto_k(weights) > _MOST_PARETO_K)
 
 
 def resample(weights: Float[np.ndarray, " M"], count: int, offset: float) -> Int[np.ndarray, " count"]:

@@ -7,15 +7,25 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from .._evaluation import failures, runs
+from .._evaluation import closure, failures, runs
 from .._evaluation.points import Points
-from .._results.runs import Runs
+from .._results.runs import Beside, Runs
 from .._targets.model import Model
 from .record import are_weighted
 from .run import Run
 
 
-def runs_of(run: Run) -> Runs | None:
+def beside(run: Run, ensembles: Sequence[Points]) -> Beside:
+    """The predictions are at the chains' draws if there are any, and else at `ensembles`."""
+    model = run.evaluate.model
+    predictions = _predictions_of(run, ensembles)
+    if predictions is None or model.prior is None:
+        return Beside(_runs_of(run))
+    marks = np.intersect1d(run.evaluate.marks, closure.marks_of(model.function))
+    return Beside(_runs_of(run), predictions, marks, np.array(model.prior.bounds(model.space.link), float))
+
+
+def _runs_of(run: Run) -> Runs | None:
     """The given runs, and then its own in the order that they were made."""
     log = run.evaluate.runs
     whole = run.evaluate.gradient_free and log.held == "runs"
@@ -43,8 +53,7 @@ def as_runs(model: Model, blocks: list[runs.Rows]) -> Runs | None:
     return Runs._of(positions, outputs[:, 0] if model.output is None else model.output.unflatten(outputs))
 
 
-def predictions_of(run: Run, ensembles: Sequence[Points]) -> PyTree | None:
-    """At the chains' draws if there are any, and else at `ensembles`."""
+def _predictions_of(run: Run, ensembles: Sequence[Points]) -> PyTree | None:
     evaluate = run.evaluate
     model = evaluate.model
     if not evaluate.gradient_free or model.output is None:

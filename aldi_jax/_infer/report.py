@@ -5,20 +5,23 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float, PyTree
 
 from .._errors import warn
+from .._evaluation.data_set import data_set_of
 from .._evaluation.points import Points
 from .._fit.weights import effective_size, from_logs, pareto_k
+from .._results.criticism import misfit_of, prior_sd_of
 from .._results.result import Result
-from .._results.runs import Beside
 from .._results.status import Code, Status, as_bytes
 from .._storage.memory import allocate, hand_over
+from .._targets.model import Model
 from . import doubts, forecast, outputs, route
 from .adapt.adapt import Adapt
 from .check.check import Check
 from .draw import importance, stopping
 from .draw.chains import Chains
-from .record import are_weighted, log_weights_of, resampled
+from .record import Draws, are_weighted, log_weights_of, resampled
 from .run import Run
 
 # Fewer runs may all be those that check the given ones, and say nothing of whether the model is flat.
@@ -110,9 +113,10 @@ def result_of(run: Run, code: Code, detail: str, rough: Sequence[Points] = ()) -
     assert last is not None
     if run.draws and not are_weighted(run.draws):
         notes = run.stage.notes if isinstance(run.stage, Chains) else record.notes
-        rows = [ensemble.values for ensemble in run.draws]
+        ensembles = run.draws
     else:
-        rows = [run.kept(points).values for points in rough or [last]]
+        ensembles = [run.kept(points) for points in rough or [last]]
+    rows = [ensemble.values for ensemble in ensembles]
     kept = np.stack(rows, out=allocate((len(rows), *rows[0].shape), rows[0].dtype))
     evidence = _evidence(run)
     emulated = run.emulate or bool(record.emulation)
@@ -122,7 +126,8 @@ def result_of(run: Run, code: Code, detail: str, rough: Sequence[Points] = ()) -
     # Every stage has an entry, so that the results of different routes can be stacked.
     stages = {name: np.array([-1, 0]) for name in route.NAMES}
     stages |= {name: np.array([place, runs]) for place, (name, runs) in enumerate(record.costs.items())}
-    beside = Beside(outputs.runs_of(run), outputs.predictions_of(run, rough or [last]))
+    beside = outputs.beside(run, rough or [last])
+    exact = bool(run.draws) and not emulated and run.observer is None
     result = hand_over(
         Result(
             draws=model.space.position(kept) if run.observer is None else run.observer.unflatten(kept),
@@ -140,9 +145,34 @@ def result_of(run: Run, code: Code, detail: str, rough: Sequence[Points] = ()) -
             _holds="positions" if run.observer is None else "values",
             _labels=model.space.labels,
             _emulator_error=np.array(record.emulator_error, model.dtype) if emulated else None,
+            _log_density=_log_density(model, kept, ensembles) if exact else None,
+            _data_set=data_set_of(model),
+            _misfit=_misfit(model, last, beside.predictions),
+            _prior_sd=prior_sd_of(model) if run.observer is None else None,
         )
     )
     return dataclasses.replace(result, _beside=beside)
+
+
+def _log_density(
+    model: Model, hidden: Float[np.ndarray, "draw N D"], ensembles: Sequence[Draws]
+) -> Float[np.ndarray, "draw N"] | None:
+    """None if some of the draws come from a checkpoint that kept no Φ."""
+    potential = np.array([ensemble.potential for ensemble in ensembles])
+    if np.isnan(potential).any():
+        return None
+    # In parts, since each operation on long draws makes a copy.
+    parts = zip(
+        *(np.array_split(x, 1 + min(hidden.size >> 22, len(x) - 1)) for x in (hidden, potential)), strict=True
+    )
+    return np.concatenate([model.physical_log_density(*part) for part in parts]).astype(model.dtype)
+
+
+def _misfit(model: Model, last: Points, predictions: PyTree | None) -> Float[np.ndarray, " 2"] | None:
+    outputs = None
+    if predictions is not None and model.output is not None:
+        outputs = model.output.flatten(predictions, 2)[-1]
+    return misfit_of(model, last.positions, last.potential, outputs)
 
 
 def _evidence(run: Run) -> tuple[float, float]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from .._algebra.arrays import cast
+from .._drivers.derivatives import guarded
 from .._drivers.outcome import final_status
 from .._drivers.plan import Plan, as_steps, current, make_plan
 from .._drivers.sample import checked_start
@@ -53,7 +54,8 @@ def as_blackjax(target: Target, sampler: Sampler, *, num_warmup: int = 0) -> Alg
         plan, hidden = make_plan(target, position, sampler, num_warmup)
         if hidden is None and rng_key is None:
             raise ValueError("To draw the particles from the prior, `init` needs `rng_key`.")
-        return _init(plan, jnp.zeros(2, jnp.uint32) if rng_key is None else as_key_data(rng_key), hidden)
+        key_data = jnp.zeros(2, jnp.uint32) if rng_key is None else as_key_data(rng_key)
+        return guarded(lambda: _init(plan, key_data, hidden), plan, hidden, lambda state: state.inner)
 
     def advance(rng_key: PRNGKeyArray, state: EnsembleState) -> tuple[EnsembleState, EnsembleInfo]:
         # A state may hold no functions, so the plan is rebuilt from its shapes.
@@ -61,7 +63,8 @@ def as_blackjax(target: Target, sampler: Sampler, *, num_warmup: int = 0) -> Alg
         model = target._model(Layout.of(target._sampled(state.position), 1), hidden.dtype)
         model = current(model, sampler, None, 1)
         plan = Plan(model, cast(sampler, hidden.dtype), len(hidden), warmup, np.ones((), np.int32))
-        return _step(plan, state.inner._replace(key=as_key_data(rng_key)))
+        inner = state.inner._replace(key=as_key_data(rng_key))
+        return guarded(lambda: _step(plan, inner), plan, inner, lambda pair: pair[0].inner)
 
     return Algorithm(init, advance)
 

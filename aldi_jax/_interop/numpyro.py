@@ -1,5 +1,6 @@
 """A NumPyro model as a target."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -14,10 +15,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._algebra.arrays import is_traced, spread_over
-from .._targets.layout import Layout
+from .._targets.layout import Layout, dtype_of
 from .._targets.links import Circle, radii
 from .._targets.targets import Target
-from .numpyro_sites import Survey, library, require_proper, settle, survey
+from .numpyro_sites import Site, Survey, is_data, is_masked, library, require_proper, settle, survey
 from .program import Program, Values, program_target
 
 # The radius of a circular site is that of this many standard normals. With two, a narrow peak is a wedge
@@ -37,6 +38,45 @@ class _NumPyroProgram(Program):
         model, rest = self._with_angles(unconstrained)
         log_density = -library().infer.util.potential_energy(model, self.args, self.kwargs, rest)
         return log_density + sum(_log_radial(unconstrained[name]).sum() for name in self.sites.circular)
+
+    def log_volume(self, unconstrained: Values) -> Float[Array, ""]:
+        model, rest = self._with_angles(unconstrained)
+        with library().handlers.trace() as trace:
+            library().infer.util.potential_energy(model, self.args, self.kwargs, rest)
+        # NumPyro adds each Jacobian as a factor of this name.
+        factors = [trace[key] for name in rest if (key := f"_{name}_log_det") in trace]
+        terms = [_log_prob(site) * (1 if site["scale"] is None else site["scale"]) for site in factors]
+        terms += [_log_radial(unconstrained[name]) for name in self.sites.circular]
+        return sum((term.sum() for term in terms), jnp.zeros((), dtype_of(unconstrained)))
+
+    def log_density(self, constrained: Values) -> Float[Array, ""]:
+        total, trace = library().infer.util.log_density(self.settled(), self.args, self.kwargs, constrained)
+        inside = [trace[name]["fn"].support(value) for name, value in constrained.items()]
+        inside += [jnp.abs(constrained[name]) <= math.pi for name in self.sites.circular]
+        return jnp.where(jnp.stack([jnp.all(each) for each in inside]).all(), total, -jnp.inf)
+
+    def observed(self, constrained: Values) -> dict[str, tuple[Array, Array]]:
+        _, trace = library().infer.util.log_density(self.settled(), self.args, self.kwargs, constrained)
+        found = {}
+        for name, site in trace.items():
+            if is_data(site):
+                terms = _log_prob(site)
+                found[name] = site["value"], jnp.where((terms == 0) & is_masked(site), jnp.nan, terms)
+        return found
+
+    def draw_prior(self, key: PRNGKeyArray, count: int) -> Values:
+        handlers = library().handlers
+
+        def one(key: PRNGKeyArray) -> Values:
+            trace = handlers.trace(handlers.seed(self.settled(), key)).get_trace(*self.args, **self.kwargs)
+            return {name: trace[name]["value"] for name in self.sites.free}
+
+        if self.sites.normalised:
+            with contextlib.suppress(NotImplementedError):
+                return jax.jit(jax.vmap(one))(jax.random.split(key, count))
+        raise ValueError(
+            "The prior cannot be drawn from: a latent site is improper, masked or scaled, or has no `sample`."
+        )
 
     def constrain(self, unconstrained: Values) -> Values:
         model, rest = self._with_angles(unconstrained)
@@ -89,6 +129,10 @@ class _NumPyroProgram(Program):
         pairs = {name: rest.pop(name) for name in self.sites.circular}
         angles = {name: _angle(pair) for name, pair in pairs.items()}
         return library().handlers.substitute(self.settled(), angles), rest
+
+
+def _log_prob(site: Site) -> Float[Array, "..."]:
+    return site["fn"].log_prob(site["value"])
 
 
 def _log_radial(pair: Float[Array, "*shape 2"]) -> Float[Array, "*shape"]:

@@ -24,6 +24,7 @@ class Survey:
     held: tuple[str, ...] = ()  # not observed, and yet not free: substituted, or a `Delta`
     masked: tuple[str, ...] = ()  # free, with part or all of the prior masked
     normalised: bool = True
+    free: tuple[str, ...] = ()
 
 
 def _layers(distribution: Any) -> Iterator[Any]:
@@ -39,6 +40,15 @@ def _wraps(site: Site, kind: str) -> bool:
 
 def _is_latent(site: Site) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
+
+
+def is_data(site: Site) -> bool:
+    """Whether it is observed, and no `factor`."""
+    return site["type"] == "sample" and site["is_observed"] and not _wraps(site, "Unit")
+
+
+def is_masked(site: Site) -> bool:
+    return _wraps(site, "MaskedDistribution")
 
 
 def _support(site: Site) -> Any:
@@ -143,11 +153,12 @@ def survey(
     drawing = numpyro.handlers.substitute(numpyro.handlers.seed(Inspect(model), key), substitute_fn=_draw)
     trace = numpyro.handlers.trace(drawing).get_trace(*args, **kwargs)
     free = {name: site for name, site in trace.items() if _is_latent(site) and name not in held}
-    masked = [name for name, site in free.items() if _wraps(site, "MaskedDistribution")]
+    masked = [name for name, site in free.items() if is_masked(site)]
     improper = [site for site in free.values() if _wraps(site, "ImproperUniform") and not _is_unwrapped(site)]
     scaled = [site for site in free.values() if site["scale"] is not None]
     circular = [name for name, site in free.items() if _is_circular(site)]
-    return free, Survey(tuple(circular), tuple(held), tuple(masked), not (masked or improper or scaled))
+    normalised = not (masked or improper or scaled)
+    return free, Survey(tuple(circular), tuple(held), tuple(masked), normalised, tuple(free))
 
 
 def require_proper(

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._algebra.arrays import is_traced
+from .._algebra.arrays import in_batches, is_traced
 from .._targets.inputs import as_tree
 from .._targets.layout import Layout, dtype_of
 from .._targets.model import Model, Space
 from .._targets.names import entries
 from .._targets.targets import Target
 
-# Draws are constrained this many at a time, so that the model's workspace is that of a small ensemble.
-_BATCH = 32
+# So many draws give a prior's standard deviation to about 3%.
+_SPREAD_DRAWS = 512
 
 Values = dict[str, Array]
 
@@ -39,7 +39,23 @@ class Program(eqx.Module):
 
     @abc.abstractmethod
     def draw(self, key: PRNGKeyArray) -> Values:
-        """Unconstrained values from the prior."""
+        """Unconstrained values to start from: from the prior, as far as it can be drawn from."""
+
+    @abc.abstractmethod
+    def draw_prior(self, key: PRNGKeyArray, count: int) -> Values:
+        """Constrained values of the free variables. A `ValueError` if the prior cannot be drawn from."""
+
+    @abc.abstractmethod
+    def log_volume(self, unconstrained: Values) -> Float[Array, ""]:
+        """What `__call__` has beyond the log density of the constrained values. It needs no likelihood."""
+
+    @abc.abstractmethod
+    def log_density(self, constrained: Values) -> Float[Array, ""]:
+        """Minus infinity outside the support."""
+
+    @abc.abstractmethod
+    def observed(self, constrained: Values) -> dict[str, tuple[Array, Array]]:
+        """For each observed variable its values, and the log-likelihood of each, or NaN for a masked one."""
 
     def unconstrain_all(self, constrained: Values, leading: int) -> Values:
         unconstrain = self.unconstrain
@@ -52,7 +68,13 @@ class _ProgramSpace(Space):
     program: Program | None = None
 
     def position(self, hidden: Float[Any, "*batch D"]) -> PyTree:
-        values = _constrain(self, hidden.reshape(-1, hidden.shape[-1]))
+        return self._each("constrain", hidden)
+
+    def log_volume(self, hidden: Float[Any, "*batch D"]) -> Float[Any, " *batch"]:
+        return self._each("log_volume", hidden)
+
+    def _each(self, method: str, hidden: Float[Any, "*batch D"]) -> PyTree:
+        values = _at_rows(self, method, hidden.reshape(-1, hidden.shape[-1]))
         values = values if is_traced(values) else jax.tree.map(np.asarray, values)
         return jax.tree.map(lambda value: value.reshape(hidden.shape[:-1] + value.shape[1:]), values)
 
@@ -66,18 +88,17 @@ class _ProgramSpace(Space):
 
 
 @eqx.filter_jit
-def _constrain(space: _ProgramSpace, hidden: Float[Array, "M D"]) -> Values:
-    assert space.program is not None
-    constrain, (count, dimension) = jax.vmap(space.program.constrain), hidden.shape
-    if count <= _BATCH:
-        return constrain(space.layout.unflatten(hidden))
-    batches = jnp.pad(hidden, ((0, -count % _BATCH), (0, 0)), mode="edge").reshape(-1, _BATCH, dimension)
-    values = jax.lax.map(lambda batch: constrain(space.layout.unflatten(batch)), batches)
-    return jax.tree.map(lambda value: value.reshape(len(batches) * _BATCH, *value.shape[2:])[:count], values)
+def _at_rows(space: _ProgramSpace, method: str, hidden: Float[Array, "M D"]) -> PyTree:
+    return in_batches(lambda row: getattr(space.program, method)(space.layout.unflatten(row)), hidden)
 
 
 class _ProgramModel(Model):
     normalised: bool = eqx.field(static=True, default=False)
+
+    @property
+    def program(self) -> Program:
+        assert isinstance(self.space, _ProgramSpace) and self.space.program is not None
+        return self.space.program
 
     @property
     def has_prior(self) -> bool:
@@ -87,9 +108,28 @@ class _ProgramModel(Model):
     def log_constant(self) -> float:
         return 0.0 if self.normalised else math.nan
 
+    def log_density(self, position: PyTree) -> Float[Array, ""]:
+        # Traced anew, so that it sees the model as it is now, and a value out of range raises nothing.
+        return jax.jit(lambda values: self.program.log_density(values))(position)
+
+    def prior_spread(self) -> PyTree | None:
+        try:
+            draws = self.program.draw_prior(jax.random.key(0), _SPREAD_DRAWS)
+        except ValueError:
+            return None
+        return {name: np.std(np.asarray(values), axis=0, dtype=float) for name, values in draws.items()}
+
+    def observed(self, position: PyTree) -> dict[str, tuple[Array, Array]]:
+        return self.program.observed(position)
+
+    def completed(self, position: PyTree) -> PyTree:
+        return self.program.constrain(self.program.unconstrain(position)) | position
+
+    def draw_prior(self, key: PRNGKeyArray, count: int) -> PyTree:
+        return jax.jit(lambda draws: in_batches(self.completed, draws))(self.program.draw_prior(key, count))
+
     def draw(self, key: PRNGKeyArray, size: int) -> Float[Array, "N D"]:
-        assert isinstance(self.space, _ProgramSpace) and self.space.program is not None
-        draws = jax.vmap(self.space.program.draw)(jax.random.split(key, size))
+        draws = jax.vmap(self.program.draw)(jax.random.split(key, size))
         flat = self.space.layout.flatten(draws, 1).astype(self.dtype)
         # A draw from a vague prior can round onto the edge of its support.
         return jnp.where(jnp.isfinite(flat), flat, jax.random.uniform(key, flat.shape, flat.dtype, -2, 2))

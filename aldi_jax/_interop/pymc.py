@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._algebra.arrays import is_traced
 from .._evaluation.callback import on_host
 from .._extras import require
 from .._storage.checkpoint import digest
-from .._targets.layout import Layout
+from .._targets.layout import Layout, dtype_of
 from .._targets.model import Model
 from .._targets.targets import Target
 from .program import Program, Values, program_target
+from .pymc_parts import Parts, cuts_prior
 from .pytensor import as_jax, quietly, shared_in
 
 # By the names of their operations, which stay the same where PyMC's modules do not.
@@ -84,14 +86,43 @@ class _PyMCTarget(Target):
 class _Graphs(Program):
     """The functions take and give PyMC's own unconstrained values, under the names of their variables."""
 
-    log_density: Callable[[Values], Values] = eqx.field(static=True)
+    logp: Callable[[Values], Values] = eqx.field(static=True)
     backward: Callable[[Values], Values] = eqx.field(static=True)
     forward: Callable[[Values], Values] = eqx.field(static=True)
     prior: "_Prior" = eqx.field(static=True)
     angles: tuple[str, ...] = eqx.field(static=True)
+    parts: Parts = eqx.field(static=True)
 
     def __call__(self, unconstrained: Values) -> Float[Array, ""]:
-        total = self.log_density(self._angles_of(unconstrained))["log density"]
+        return self._with_rings(self.logp(self._angles_of(unconstrained))["log density"], unconstrained)
+
+    def log_volume(self, unconstrained: Values) -> Float[Array, ""]:
+        terms = self.parts.jacobians(self._angles_of(unconstrained)).values()
+        dtype = dtype_of(unconstrained)
+        return self._with_rings(sum((x.astype(dtype) for x in terms), jnp.zeros((), dtype)), unconstrained)
+
+    def log_density(self, constrained: Values) -> Float[Array, ""]:
+        unconstrained = self.unconstrain(constrained)
+        again = self.constrain(unconstrained)
+        inside = [jnp.isfinite(values).all() for values in unconstrained.values()]
+        for name, values in constrained.items():
+            # The transform of a simplex, a zero sum or an angle folds other values into the support.
+            if values.shape != unconstrained[name].shape:
+                inside.append(jnp.abs(again[name] - values).max() <= 1e-4 * jnp.abs(values).max() + 1e-6)
+        total = self(unconstrained)
+        total -= self.log_volume(unconstrained).astype(total.dtype)
+        return jnp.where(jnp.stack(inside).all(), total, -jnp.inf)
+
+    def observed(self, constrained: Values) -> dict[str, tuple[Array, Array]]:
+        terms = self.parts.pointwise(self.forward(constrained))
+        return {name: (values, terms[name]) for name, values in self.parts.observations({}).items()}
+
+    def draw_prior(self, key: PRNGKeyArray, count: int) -> Values:
+        if is_traced(key):
+            raise TypeError("PyMC draws from its prior on the host. Call `draw_prior` outside `jit`.")
+        return self.parts.draw_prior(np.random.default_rng(np.asarray(jax.random.key_data(key))), count)
+
+    def _with_rings(self, total: Float[Array, ""], unconstrained: Values) -> Float[Array, ""]:
         for name in self.angles:
             log_radius = jnp.log(jnp.sum(unconstrained[name] ** 2, axis=-1)) / 2
             ring = jax.scipy.stats.norm.logpdf(log_radius, 0, _RING_WIDTH) - 2 * log_radius
@@ -199,6 +230,7 @@ def _translate(model: Any, data: list[Any]) -> Target:
         as_jax({rv.name: inputs[rv] for rv in free}, dict(zip(values, forward, strict=True))),
         _Prior(model),
         tuple(rv.name for rv, way in pairs if type(way).__name__ == "CircularTransform"),
+        Parts(model, values),
     )
     unconstrained = jax.eval_shape(program.draw, jax.random.key(0))
     constrained = jax.eval_shape(program.constrain, unconstrained)
@@ -252,11 +284,7 @@ def _distributions_in(rv: Any) -> set[str]:
 
 
 def _is_normalised(rv: Any, transform: Any) -> bool:
-    """A user's transform, such as `ordered`, cuts off a part of the prior and does not make up for it."""
-    from pymc.distributions.transforms import _default_transform
-
-    cuts = transform is not None and type(transform) is not type(_default_transform(rv.owner.op, rv))
-    return not cuts and not _distributions_in(rv) & _UNSURE_OF_THEIR_CONSTANT
+    return not cuts_prior(rv, transform) and not _distributions_in(rv) & _UNSURE_OF_THEIR_CONSTANT
 
 
 def _labels(model: Any) -> str:

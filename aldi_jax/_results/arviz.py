@@ -7,25 +7,30 @@ from typing import Any
 import numpy as np
 
 from .._extras import require
+from .pointwise import Pointwise
 from .quantities import Chains, unused
 
 
-def to_arviz(chains: Chains, interacting: bool, labels: str, evidence: tuple[float, float]) -> Any:
+def to_arviz(
+    chains: Chains, interacting: bool, labels: str, evidence: tuple[float, float], pointwise: Pointwise | None
+) -> Any:
     arviz = require("arviz", "`to_arviz`")
     dims, coords = _axes(chains, labels)
     names: dict[str, str] = {}
     for name in chains:
         names[name] = unused(_storable(name), {"chain", "draw", *coords, *names.values()})
-    posterior = {names[name]: leaf for name, leaf in chains.items()}
+    groups = {"posterior": {names[name]: leaf for name, leaf in chains.items()}}
     axes = {"dims": {names[name]: value for name, value in dims.items()}, "coords": coords}
+    if pointwise is not None:
+        groups |= _data_groups(pointwise, labels, axes, set(names.values()))
     with warnings.catch_warnings():
         # ArviZ suspects swapped axes when chains outnumber draws, which is normal for an ensemble.
         warnings.filterwarnings("ignore", message=r".*(More chains|chain dimension)")
         # Each major version misreads the other's form in silence.
         if arviz.__version__.startswith("0."):
-            data = arviz.from_dict(posterior=posterior, **axes)
+            data = arviz.from_dict(**groups, **axes)
         else:
-            data = arviz.from_dict({"posterior": posterior}, **axes)
+            data = arviz.from_dict(groups, **axes)
     for name, stored in names.items():
         if stored != name:
             data.posterior[stored].attrs["long_name"] = name
@@ -37,6 +42,30 @@ def to_arviz(chains: Chains, interacting: bool, labels: str, evidence: tuple[flo
             "The chains are interacting particles; Result.summary() allows for that in its ESS."
         )
     return data
+
+
+def _data_groups(pointwise: Pointwise, labels: str, axes: dict[str, Any], taken: set[str]) -> dict[str, Any]:
+    """It adds their dimensions to `axes`. An array with entries left out is flat, and labelled by place."""
+    dims, coords = _axes(pointwise.terms, labels)
+    axes["coords"] |= coords
+    groups: dict[str, Any] = {"observed_data": {}, "log_likelihood": {}}
+    for name, terms in pointwise.terms.items():
+        # ArviZ gives a name the same dimensions in every group.
+        stored = unused(_storable(name), {"chain", "draw", *axes["coords"], *taken, *groups["observed_data"]})
+        values = np.asarray(pointwise.observations[name])
+        present = ~np.isnan(terms).all(axis=(0, 1))
+        if not present.any():
+            continue
+        if not present.all():
+            values = np.broadcast_to(values, present.shape + values.shape[present.ndim :])[present]
+            terms = terms[:, :, present]
+            axes["dims"][stored] = [f"{stored}_place"]
+            axes["coords"][f"{stored}_place"] = np.flatnonzero(present)
+        elif name in dims and values.shape[: present.ndim] == present.shape:
+            axes["dims"][stored] = dims[name]
+        groups["observed_data"][stored] = values
+        groups["log_likelihood"][stored] = terms
+    return groups
 
 
 def _storable(name: str) -> str:

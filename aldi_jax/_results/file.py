@@ -16,6 +16,7 @@ from .status import Code, Status
 # Fields may be added, with defaults, under one version. It rises when an older release would misread a file.
 FORMAT_VERSION = 1
 _CONTENT = "aldi-jax result"
+_BESIDE = ("predictions", "marks", "support")
 
 T = TypeVar("T")
 
@@ -26,8 +27,7 @@ def write(path: str | os.PathLike[str], result: Any) -> None:
     del fields["beside"]
     if result.runs is not None:
         fields["runs"] = {"positions": result.runs.positions, "outputs": result.runs.outputs}
-    if result.predictions is not None:
-        fields["predictions"] = result.predictions
+    fields |= {name: value for name in _BESIDE if (value := getattr(result._beside, name)) is not None}
     header = {name: describe(value, name, arrays) for name, value in fields.items()}
     marks = {"content": _CONTENT, "format_version": FORMAT_VERSION, "header": json.dumps(header)}
     # A link is written through, and not replaced.
@@ -67,7 +67,7 @@ def read(path: str | os.PathLike[str], kind: type[T]) -> T:
         fields = {name: rebuild(node, arrays) for name, node in json.loads(str(arrays["header"])).items()}
         status = _from_fields(Status, fields["status"])
         runs = Runs._of(**fields["runs"]) if "runs" in fields else None
-        beside = Beside(runs, fields.get("predictions"))
+        beside = Beside(runs, *map(fields.get, _BESIDE))
         result = _from_fields(kind, fields | {"status": status, "beside": beside})
     except (KeyError, StopIteration, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise refusal(f"is damaged: its header does not describe a result ({error!r})") from error

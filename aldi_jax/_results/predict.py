@@ -1,7 +1,8 @@
 """A user's function at some of the draws."""
 
+import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
@@ -9,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import PyTree, UInt32
 
 from .._algebra.arrays import is_traced
 from .._errors import SamplingError, warn
@@ -17,6 +18,7 @@ from .._evaluation import narrowed
 from .._evaluation.call import full_precision, is_untraceable
 from .._evaluation.python import RUN_ERRORS, Caller, Halt, from_signal
 from .._evaluation.workers import describe
+from .._targets.inputs import as_key_data
 from .._targets.names import is_labelled
 from .retracing import Function, Trace, compilations, first_trace
 
@@ -37,14 +39,40 @@ def spread(draws: PyTree, repeats: tuple[int, ...], count: int) -> PyTree:
     return eqx.combine(chosen, rest)
 
 
-def predict(function: Function, positions: PyTree, executor: Executor | None) -> PyTree:
+def predict(function: Function, positions: PyTree, executor: Executor | None, key: Any = None) -> PyTree:
     if not callable(function):
         raise TypeError(f"`fn` must be a function of one position, but is {type(function).__name__}.")
+    if key is not None:
+        function, positions = _with_keys(function, positions, key)
     if is_traced(positions):
         if executor is not None:
             raise TypeError("An executor needs concrete values. Call `predict` outside `jit` and `vmap`.")
         return _under_trace(function, positions)
     return _stack(outputs_at(function, positions, executor))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Keyed:
+    """A function of a position and a key. The key comes as plain words, which can go to another process."""
+
+    function: Callable[[Any, Any], Any]
+    generator: str | None  # None for a key of the old style
+
+    def __call__(self, pair: tuple[PyTree, UInt32[Any, " words"]]) -> Any:
+        position, words = pair
+        key = jnp.asarray(words)
+        return self.function(
+            position, jax.random.wrap_key_data(key, impl=self.generator) if self.generator else key
+        )
+
+
+def _with_keys(function: Callable[..., Any], positions: PyTree, key: Any) -> tuple[Function, PyTree]:
+    as_key_data(key)
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    keys = jax.random.split(key, _count(positions))
+    keyed = _Keyed(function, str(jax.random.key_impl(key)) if typed else None)
+    words = jax.random.key_data(keys) if typed else keys
+    return keyed, (positions, words if is_traced(words) else np.asarray(words))
 
 
 def outputs_at(

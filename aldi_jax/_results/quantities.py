@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
+from .._algebra.arrays import namespace
+
 Chains = dict[str, Float[np.ndarray, "chain draw ..."]]
 
 
@@ -34,7 +36,10 @@ def tabulate(chains: Chains) -> tuple[list[str], Float[np.ndarray, "chain draw P
     """A name for every scalar quantity, and their draws side by side."""
     names = [entry for name, leaf in chains.items() for entry in entry_names(name, leaf.shape[2:])]
     blocks = [leaf.reshape(*leaf.shape[:2], math.prod(leaf.shape[2:])) for leaf in chains.values()]
-    return names, blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=2)
+    if len(blocks) == 1:
+        return names, blocks[0]
+    dtype = np.result_type(*(block.dtype for block in blocks))
+    return names, namespace(blocks).concatenate([block.astype(dtype, copy=False) for block in blocks], axis=2)
 
 
 def owners(chains: Chains) -> Int[np.ndarray, " P"]:

@@ -10,11 +10,12 @@ from .diagnostics import Diagnostics, diagnose
 from .quantities import Chains, first_of_each, owners, tabulate
 
 # Below this many draws, or effective draws, in each chain, the estimates of ESS and R-hat mislead.
-_FEWEST_DRAWS = 20
+FEWEST_DRAWS = 20
 _FEWEST_EFFECTIVE = 10
 # A table of up to a page is printed whole, and a longer one is cut to fit a screen.
 _MOST_ROWS = 64
 _ROWS_OF_A_CUT_TABLE = 20
+_MOST_TABLES = 4
 
 # What the draws are. Chains are "tested" once `infer` has judged them, allowing for their number and length.
 Source = Literal["chains", "tested chains", "resample", "emulator", "last ensemble"]
@@ -37,6 +38,8 @@ def summarise(
     costs: dict[str, int],
     evidence: tuple[float, float],
     status: str,
+    prior_sd: dict[str, Float[np.ndarray, "..."]] | None,
+    criticism: list[str],
 ) -> Summary:
     names, draws = tabulate(chains)
     count, length, width = draws.shape
@@ -47,7 +50,7 @@ def summarise(
     if sliced:
         # Its columns are slices of one sample, whose agreement shows nothing.
         diagnostics = diagnostics._replace(r_hat=np.full(width, np.nan))
-    short = (diagnostics.ess_bulk < _FEWEST_EFFECTIVE * count) | (length < _FEWEST_DRAWS)
+    short = (diagnostics.ess_bulk < _FEWEST_EFFECTIVE * count) | (length < FEWEST_DRAWS)
     short &= source in ("chains", "last ensemble")
     columns = {"mean": pooled.mean(axis=0, dtype=float), "sd": pooled.std(axis=0, dtype=float)}
     columns |= dict(zip(("5%", "50%", "95%"), np.quantile(pooled, [0.05, 0.5, 0.95], axis=0), strict=True))
@@ -57,6 +60,10 @@ def summarise(
     constant = pooled.min(axis=0) == pooled.max(axis=0)
     columns["mean"][constant] = pooled[0, constant]
     columns["sd"][constant] = 0
+    if prior_sd is not None:
+        wide = [np.ravel(prior_sd.get(name, np.zeros(leaf.shape[2:]))) for name, leaf in chains.items()]
+        widths = np.concatenate(wide)
+        columns["sd/prior"] = columns["sd"] / np.where(widths > 0, widths, np.nan)
 
     shown = _rows_to_show(chains, diagnostics)
     printed = {name: values for name, values in columns.items() if name != "r_hat" or not sliced}
@@ -82,10 +89,21 @@ def summarise(
     if np.isfinite(evidence[0]):
         digits = 2 if not 0 < evidence[1] < 0.01 else 3
         lines.append(f"Log evidence: {evidence[0]:.{digits}f} +/- {evidence[1]:.{digits}f}")
-    lines += _advice(source, short, columns["r_hat"])
+    lines += _advice(source, short, columns["r_hat"]) + criticism
     summary = Summary("\n".join([*lines, f"Status: {status}"]))
     summary.columns = {"name": names} | columns
     return summary
+
+
+def side_by_side(summaries: list[Summary], labels: list[str], remarks: list[str]) -> Summary:
+    """Of several data sets. Each column gains a leading axis of those."""
+    shown = [f"{label}\n{summary}" for label, summary in zip(labels, summaries[:_MOST_TABLES], strict=False)]
+    lines = [f"{len(summaries):,} different data sets, which are not pooled. `.columns` has a row for each."]
+    whole = Summary("\n\n".join([*shown, "\n".join(lines + remarks)]))
+    first = summaries[0].columns
+    whole.columns = {name: np.array([each.columns[name] for each in summaries]) for name in first}
+    whole.columns["name"] = first["name"]
+    return whole
 
 
 def _advice(source: Source, short: Bool[np.ndarray, " P"], r_hat: Float[np.ndarray, " P"]) -> list[str]:
@@ -130,6 +148,8 @@ def _cell(heading: str, value: float, sd: float) -> str:
         return f"{value:.0f}"
     if heading == "r_hat":
         return f"{value:.3f}"
+    if heading == "sd/prior":
+        return f"{value:.2g}"
     if sd == 0:
         return f"{value:.7g}"
     # Enough digits to show the spread, however far the value is from zero.

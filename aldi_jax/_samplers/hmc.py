@@ -25,7 +25,7 @@ class EnsembleHMC(TrajectorySampler):
     Gaussian exactly, is kicked by what it misses, and ends in a Metropolis test. After the warm-up the fit is
     frozen, and the particles are independent chains. With N > D + 1 it is affine invariant; with fewer, M is
     the prior, or a diagonal, plus low rank. `ok` is false where particles end astray or stuck.
-    Gradients through its draws are not valid.
+    Its steps have no derivative: use `reweight` on its draws.
 
     >>> prior = aj.Gaussian([0.0, 0.0], std=1.0)
     >>> problem = aj.InverseProblem(jnp.cumsum, [1.0, 1.5], noise_covariance=0.1, prior=prior)

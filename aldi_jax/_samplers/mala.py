@@ -25,7 +25,7 @@ class EnsembleMALA(HalvesSampler):
     With B that half's deviations over the root of its size, it proposes u + B(-h Bᵀ∇Φ(u) + √(2h) z).
     It is exact for any fixed step. None tunes the step to the acceptance rate during warm-up, which begins
     with unadjusted steps if the ensemble is far wider than the target.
-    Gradients through its draws are not valid.
+    Its steps have no derivative: use `reweight` on its draws.
 
     >>> sampler = aj.EnsembleMALA(0.5)
     """

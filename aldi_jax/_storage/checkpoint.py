@@ -24,7 +24,7 @@ FORMAT_VERSION = 2
 _STATE = "state.npz"
 _PARTIAL = "state.npz.partial"
 _PARTS = "round.npz"
-_LOGS = ("draws", "runs", "outputs", "tags", "given")
+_LOGS = ("draws", "runs", "outputs", "tags", "given", "densities")
 _EMPTY = {"number": 0, "bytes": 0, "crc32": 0}
 # What a file from before such a setting was written with.
 _FORMERLY = {"`emulate`": "False"}

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._algebra.arrays import is_traced, namespace, spread_over
-from .links import Link, are_inside, keep_inside, require_inside, special
+from .links import Link, keep_inside, log_normal, require_inside, special
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 _ITERATIONS = 11
@@ -43,8 +43,14 @@ class Bounds(Link):
         linked = xp.where(own.two_sided, special(self, hidden).ndtr(hidden), linked)
         return keep_inside(own.anchor + own.scale * linked, own.lower, own.upper)
 
-    def contains(self, physical: Float[np.ndarray, "M D"]) -> Bool[np.ndarray, " M"]:
-        return are_inside(physical, self.lower, self.upper)
+    def log_volume(self, hidden: Float[Any, "*batch D"]) -> Float[Any, " *batch"]:
+        xp = namespace(self, hidden)
+        own = self.against(hidden)
+        log_slope = xp.where(own.two_sided, log_normal(hidden), xp.where(own.one_sided, hidden, 0))
+        return (log_slope + xp.log(xp.abs(own.scale))).sum(axis=-1)
+
+    def bounds(self) -> tuple[Float[Any, " D"], Float[Any, " D"]]:
+        return self.lower, self.upper
 
     def unconstrain(self, physical: Float[Any, "*batch D"], name: str) -> Float[Any, "*batch D"]:
         xp = namespace(self, physical)

@@ -47,6 +47,11 @@ class Layout:
         paths = [path for path, i in found if self.shapes[i] is not None]
         return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
 
+    def is_like(self, other: "Layout") -> bool:
+        """A saved class opens as a dict of its fields, so the names decide and not the types."""
+        shapes = [[shape for shape in each.shapes if shape is not None] for each in (self, other)]
+        return shapes[0] == shapes[1] and self.names == other.names
+
     def where(self, index: Any) -> str:
         """Words for one entry of the flat vector, to go inside a message. A lone scalar needs none."""
         if self.is_array:

@@ -13,7 +13,10 @@ import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float, Int
 
-from .._algebra.arrays import cast, is_traced, namespace, spread_over
+from .._algebra.arrays import cast, frozen, is_traced, namespace, spread_over
+
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 
 
 class Link(eqx.Module):
@@ -29,8 +32,27 @@ class Link(eqx.Module):
     def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch D"]: ...
 
     @abc.abstractmethod
-    def contains(self, physical: Float[np.ndarray, "M P"]) -> Bool[np.ndarray, " M"]:
+    def log_volume(self, hidden: Float[Any, "*batch D"]) -> Float[Any, " *batch"]:
+        """The log density of the hidden coordinates less that of their values: the log of the Jacobian."""
+
+    @abc.abstractmethod
+    def bounds(self) -> tuple[Float[Any, " P"], Float[Any, " P"]]: ...
+
+    def contains(self, physical: Float[Any, "*batch P"]) -> Bool[Any, " *batch"]:
         """Which rows lie within the bounds, so that `unconstrain` takes them."""
+        xp = namespace(self, physical)
+        bounds = self.bounds() if xp is np else cast(self.bounds(), physical.dtype)
+        lower, upper = (spread_over(xp.asarray(bound), physical) for bound in bounds)
+        return xp.all((physical > lower) & (physical < upper), axis=-1)
+
+    def spread(self, mean: Float[Any, " D"], std: Float[Any, " D"]) -> Float[Any, " P"]:
+        """The sd of each value, for hidden coordinates with these moments. By Gauss-Hermite quadrature."""
+        nodes = _NODES[:, None].astype(mean.dtype)
+        weights = (_WEIGHTS / _WEIGHTS.sum())[:, None].astype(mean.dtype)
+        values = self.constrain(mean[None] + nodes * std[None])
+        with np.errstate(over="ignore", invalid="ignore"):
+            deviations = values - (weights * values).sum(axis=0, keepdims=True)
+            return (weights * deviations**2).sum(axis=0) ** 0.5
 
     def owners(self, size: int) -> Int[np.ndarray, " D"]:
         """For each hidden coordinate, the one of the `size` physical values that it moves."""
@@ -59,8 +81,9 @@ def keep_inside(physical: Any, lower: Any, upper: Any) -> Any:
     return xp.clip(physical, lower + margin(lower), upper - margin(upper))
 
 
-def are_inside(physical: Float[np.ndarray, "M P"], lower: Any, upper: Any) -> Bool[np.ndarray, " M"]:
-    return np.all((physical > np.asarray(lower)) & (physical < np.asarray(upper)), axis=-1)
+def log_normal(white: Any) -> Any:
+    """The log density of the standard normal distribution."""
+    return -(white**2) / 2 - LOG_ROOT_TWO_PI
 
 
 def require_inside(physical: Any, lower: Any, upper: Any, name: str) -> None:
@@ -97,8 +120,15 @@ class Interval(Link):
         physical = xp.where(own.logarithmic, xp.exp(xp.where(own.logarithmic, flat, 0)), flat)
         return keep_inside(physical, own.lower, own.upper)
 
-    def contains(self, physical: Float[np.ndarray, "M P"]) -> Bool[np.ndarray, " M"]:
-        return are_inside(physical, self.lower, self.upper)
+    def log_volume(self, hidden: Float[Any, "*batch P"]) -> Float[Any, " *batch"]:
+        xp = namespace(self, hidden)
+        own = self.against(hidden)
+        width = own.stop - own.start
+        log_value = xp.where(own.logarithmic, own.start + width * special(self, hidden).ndtr(hidden), 0)
+        return (log_normal(hidden) + xp.log(width) + log_value).sum(axis=-1)
+
+    def bounds(self) -> tuple[Float[Any, " P"], Float[Any, " P"]]:
+        return self.lower, self.upper
 
     def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch P"]:
         require_inside(physical, self.lower, self.upper, name)
@@ -130,8 +160,15 @@ class Circle(Link):
         physical = (own.lower + own.upper) / 2 + (own.upper - own.lower) * turns
         return keep_inside(physical, own.lower, own.upper)
 
-    def contains(self, physical: Float[np.ndarray, "M P"]) -> Bool[np.ndarray, " M"]:
-        return are_inside(physical, self.lower, self.upper)
+    def log_volume(self, hidden: Float[Any, "*batch D"]) -> Float[Any, " *batch"]:
+        own = cast(self, hidden.dtype)
+        return log_normal(hidden).sum(axis=-1) + namespace(self).log(own.upper - own.lower).sum()
+
+    def bounds(self) -> tuple[Float[Any, " P"], Float[Any, " P"]]:
+        return self.lower, self.upper
+
+    def spread(self, mean: Float[Any, " D"], std: Float[Any, " D"]) -> Float[Any, " P"]:
+        return cast(self.upper - self.lower, mean.dtype) / math.sqrt(12)
 
     def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch D"]:
         xp, own = namespace(self, physical), self.against(physical)
@@ -164,12 +201,22 @@ class Constant(Link):
         shape = hidden.shape[:-1] + self.value.shape
         return namespace(self, hidden).broadcast_to(self.against(hidden).value, shape)
 
-    def contains(self, physical: Float[np.ndarray, "M P"]) -> Bool[np.ndarray, " M"]:
-        return np.all(self._matches(physical), axis=-1)
+    def log_volume(self, hidden: Float[Any, "*batch 0"]) -> Float[Any, " *batch"]:
+        return hidden.sum(axis=-1)
 
-    def _matches(self, physical: Float[Any, "*batch P"]) -> Bool[np.ndarray, "*batch P"]:
+    def bounds(self) -> tuple[Float[Any, " P"], Float[Any, " P"]]:
+        return self.value, self.value
+
+    def spread(self, mean: Float[Any, " 0"], std: Float[Any, " 0"]) -> Float[Any, " P"]:
+        return np.zeros(self.value.shape, mean.dtype)
+
+    def contains(self, physical: Float[Any, "*batch P"]) -> Bool[Any, " *batch"]:
+        return self._matches(physical).all(axis=-1)
+
+    def _matches(self, physical: Float[Any, "*batch P"]) -> Bool[Any, "*batch P"]:
+        value = frozen(self.against(physical).value)
         # Loose enough for a value that has been through float32.
-        return np.isclose(physical, self.value, rtol=1e-6, atol=0)
+        return namespace(self, physical).isclose(physical, value, rtol=1e-6, atol=0)
 
     def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch 0"]:
         if not is_traced(self, physical):

@@ -1,5 +1,6 @@
 """A target as the samplers and drivers see it: functions of flat, unconstrained vectors."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from .._algebra.arrays import cast, frozen, is_traced, namespace, spread_over
 from .inputs import as_floats, as_tree
 from .layout import Layout
 from .links import Link
@@ -47,6 +49,10 @@ class Space(eqx.Module):
         flat = self.layout.flatten(position, leading)
         return flat if self.link is None else self.link.unconstrain(flat, name)
 
+    def log_volume(self, hidden: Float[Any, "*batch D"]) -> Float[Any, " *batch"] | float:
+        """The log density of the hidden coordinates less that of the position."""
+        return 0.0 if self.link is None else self.link.log_volume(hidden)
+
 
 class Model(eqx.Module):
     """With `output`, `function` is a forward model. Without, it is a log-likelihood if there is a `prior`,
@@ -69,6 +75,14 @@ class Model(eqx.Module):
     @property
     def has_prior(self) -> bool:
         return self.prior is not None
+
+    @property
+    def is_program(self) -> bool:
+        """Whether its prior is a part of its function, as in NumPyro and PyMC."""
+        return self.has_prior and self.prior is None
+
+    def draw_prior(self, key: PRNGKeyArray, count: int) -> PyTree:
+        return self.space.position(self.draw(key, count))
 
     def draw(self, key: PRNGKeyArray, size: int) -> Float[Array, "N D"]:
         assert self.prior is not None
@@ -98,7 +112,7 @@ class Model(eqx.Module):
         return None if self.data is None else self.data.mean
 
     @property
-    def log_constant(self) -> float:
+    def log_constant(self) -> Float[Any, ""]:
         """The log evidence is this plus the log of the integral of exp(-Φ). NaN where there is none."""
         if self.prior is None:
             return math.nan
@@ -118,6 +132,73 @@ class Model(eqx.Module):
             return distance / 2 - outputs[..., 0], None
         residuals = self.data.whiten(outputs)
         return ((residuals**2).sum(axis=-1) + distance) / 2, residuals
+
+    def log_density(self, position: PyTree) -> Float[Any, ""]:
+        """In physical values, with its constants. The model does not run outside the prior's support."""
+        physical = self.space.layout.flatten(position)
+        inside, within = self.within_support(physical)
+        if not is_traced(inside) and not inside:
+            return np.full((), -np.inf, self.dtype)[()]
+        return self.log_joint(physical, cast(self.flatten_output(self.run_at(within)), self.dtype))
+
+    def run_at(self, physical: Float[Any, " P"]) -> PyTree:
+        """On NumPy arrays, unless the position is traced or the model needs JAX's."""
+        if self.function is None:
+            raise ValueError("`forward` or `fn` is None, so there is no model to run. Give the target one.")
+        layout = self.space.layout
+        if not is_traced(physical):
+            with contextlib.suppress(AttributeError, jax.errors.JAXTypeError):
+                return self.function(layout.unflatten(np.array(physical)))
+        return self.function(layout.unflatten(jax.numpy.asarray(physical)))
+
+    def within_support(
+        self, physical: Float[Any, "*batch P"]
+    ) -> tuple[Bool[Any, " *batch"], Float[Any, "*batch P"]]:
+        """Which positions the prior allows; and the positions, with the prior's centre for the others."""
+        link = self.space.link
+        if link is None or self.prior is None:
+            return np.ones(physical.shape[:-1], bool), physical
+        inside = link.contains(physical)
+        centre = spread_over(frozen(link.constrain(self.prior.mean)), physical)
+        return inside, namespace(inside, centre).where(inside[..., None], physical, centre)
+
+    def log_joint(
+        self, physical: Float[Any, "*batch P"], outputs: Float[Any, "*batch K"]
+    ) -> Float[Any, " *batch"]:
+        """The log density of positions at which the model gave these outputs."""
+        if self.prior is None:
+            return outputs[..., 0]
+        inside, physical = self.within_support(physical)
+        link = self.space.link
+        hidden = physical if link is None else link.unconstrain(physical, "position")
+        log_prior = self.prior.log_density(hidden) - self.space.log_volume(hidden)
+        if self.noise is not None:
+            log_likelihood = self.noise.log_constant - self.noise.misfit(self.space.layout, physical, outputs)
+        else:
+            log_likelihood = outputs[..., 0] if self.data is None else self.data.log_density(outputs)
+        total = log_prior + log_likelihood
+        return namespace(inside, total).where(inside, total, -np.inf)[()]
+
+    def physical_log_density(
+        self, hidden: Float[Any, "*batch D"], potential: Float[Any, " *batch"]
+    ) -> Float[Any, " *batch"]:
+        """`log_density` where Φ is known, at no run of the model."""
+        constant = 0.0 if self.prior is None else self.log_constant
+        return constant - potential - self.space.log_volume(hidden)
+
+    def observed(self, position: PyTree) -> dict[str, tuple[Array, Array]]:
+        """For each observed variable of a probabilistic program, its values and their log-likelihoods."""
+        return {}
+
+    def completed(self, position: PyTree) -> PyTree:
+        """`position` with the entries that follow from the others."""
+        return position
+
+    def prior_spread(self) -> PyTree | None:
+        """The prior's standard deviations, in the structure of a position, where they are known."""
+        if self.prior is None:
+            return None
+        return self.space.layout.unflatten(self.prior.spread(self.space.link))
 
     def flatten_output(self, output: PyTree) -> Float[Any, " K"]:
         """One output as a vector. Whatever it holds at omitted entries, only a failed run is not finite."""

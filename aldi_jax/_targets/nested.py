@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from .._algebra.arrays import cast, namespace
+from .._algebra.arrays import cast, is_traced, namespace
 from .inputs import as_floats, as_tree
 from .layout import Layout, dtype_of
 from .links import Link
@@ -134,8 +134,17 @@ class _Coloured(Link):
         coloured = own.normal.colour(hidden)
         return coloured if own.link is None else own.link.constrain(coloured)
 
-    def contains(self, physical: Float[np.ndarray, "M P"]) -> Bool[np.ndarray, " M"]:
-        return np.ones(len(physical), bool) if self.link is None else self.link.contains(physical)
+    def log_volume(self, hidden: Float[Any, "*batch P"]) -> Float[Any, " *batch"]:
+        own = cast(self, hidden.dtype)
+        if own.link is None:
+            return namespace(own, hidden).full(hidden.shape[:-1], own.normal.log_volume, hidden.dtype)
+        return own.link.log_volume(own.normal.colour(hidden)) + own.normal.log_volume
+
+    def bounds(self) -> tuple[Float[Any, " P"], Float[Any, " P"]]:
+        return self.normal.bounds(self.link)
+
+    def spread(self, mean: Float[Any, " P"], std: Float[Any, " P"]) -> Float[Any, " P"]:
+        return cast(self.normal, mean.dtype).spread(self.link)
 
     def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch P"]:
         own = cast(self, physical.dtype)
@@ -169,9 +178,28 @@ class _Blocks(Link):
                 blocks[i] = block
         return _join(*blocks)
 
-    def contains(self, physical: Float[np.ndarray, "M P"]) -> Bool[np.ndarray, " M"]:
+    def log_volume(self, hidden: Float[Any, "*batch D"]) -> Float[Any, " *batch"]:
+        blocks = _split(hidden, [size for size, _ in self.sizes])
+        parts = [link.log_volume(_join(*(blocks[i] for i in members))) for members, link in self._groups()]
+        return sum(parts[1:], parts[0])
+
+    def bounds(self) -> tuple[Float[Any, " P"], Float[Any, " P"]]:
+        found = [link.bounds() for link in self.links]
+        return jax.tree.map(_join, *cast(found, dtype_of(found) if is_traced(found) else float))
+
+    def spread(self, mean: Float[Any, " D"], std: Float[Any, " D"]) -> Float[Any, " P"]:
+        means = _split(mean, [size for size, _ in self.sizes])
+        blocks = _split(std, [size for size, _ in self.sizes])
+        for members, link in self._groups():
+            spread = link.spread(*(_join(*(rows[i] for i in members)) for rows in (means, blocks)))
+            for i, block in zip(members, _split(spread, [self.sizes[i][1] for i in members]), strict=True):
+                blocks[i] = block
+        return _join(*blocks)
+
+    def contains(self, physical: Float[Any, "*batch P"]) -> Bool[Any, " *batch"]:
         blocks = _split(physical, [size for _, size in self.sizes])
-        return np.all([link.contains(block) for link, block in zip(self.links, blocks, strict=True)], axis=0)
+        inside = [link.contains(block) for link, block in zip(self.links, blocks, strict=True)]
+        return namespace(inside).stack(inside).all(axis=0)
 
     def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch D"]:
         blocks = _split(physical, [size for _, size in self.sizes])

@@ -11,14 +11,13 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float, PyTree
 
-from .._algebra.arrays import is_traced, namespace, spread_over
+from .._algebra.arrays import frozen, is_traced, namespace, spread_over
 from .covariance import asymmetric, require_size
 from .inputs import as_floats
 from .layout import Layout
+from .links import LOG_ROOT_TWO_PI
 from .names import Axes, Names, children, is_labelled
 from .priors import Normal
-
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 def flat_covariance(value: PyTree, layout: Layout, names: Names, name: str) -> Float[Any, "..."]:
@@ -99,14 +98,21 @@ def without_omitted(covariance: Float[Any, "..."], present: Bool[Any, " K"] | No
     )
 
 
+def count_of(present: Bool[Any, " K"] | None, observations: Float[Any, " K"]) -> Float[Any, ""]:
+    """Of the observations that count. An integer unless it is traced."""
+    if present is None:
+        return len(observations)
+    return present.sum(dtype=observations.dtype) if is_traced(present) else int(np.sum(present))
+
+
 class Incomplete(Normal):
     """Observations of which some are left out. Their residuals are zero, whatever is predicted for them."""
 
     present: Bool[Any, " K"]
 
     @property
-    def log_constant(self) -> float:
-        return super().log_constant + _LOG_ROOT_TWO_PI * int(np.sum(~np.asarray(self.present)))
+    def log_constant(self) -> Float[Any, ""]:
+        return -self.log_volume - LOG_ROOT_TWO_PI * count_of(self.present, self.mean)
 
     def whiten(self, rows: Float[Any, "*batch K"]) -> Float[Any, "*batch K"]:
         errors = rows - spread_over(self.mean, rows)
@@ -123,8 +129,8 @@ class VaryingNoise(eqx.Module):
     names: Names = eqx.field(static=True)
 
     @property
-    def log_constant(self) -> float:
-        return -_LOG_ROOT_TWO_PI * (self.layout.size if self.present is None else int(np.sum(self.present)))
+    def log_constant(self) -> Float[Any, ""]:
+        return -LOG_ROOT_TWO_PI * count_of(self.present, self.observations)
 
     def covariance(self, position: PyTree, output: Float[Any, " K"]) -> Float[Any, "..."]:
         try:
@@ -184,11 +190,13 @@ class VaryingNoise(eqx.Module):
         xp, errors = jax.numpy, self._errors(output)
         covariance = without_omitted(self.covariance(position, usable(output, self.present)), self.present)
         if covariance.ndim < 2:
-            valid = xp.all(xp.isfinite(covariance) & (covariance > 0))
+            # The density vanishes with the variance, so this is no edge that `reweight` must watch.
+            valid = xp.all(xp.isfinite(covariance) & (frozen(covariance) > 0))
             misfit = _diagonal(errors, xp.where(valid, covariance, 1))
         else:
             root = xp.linalg.cholesky(covariance)
-            valid = xp.isfinite(root).all() & (xp.diag(root) > 0).all() & ~asymmetric(covariance).any()
+            valid = xp.isfinite(root).all() & (xp.diag(frozen(root)) > 0).all()
+            valid &= ~asymmetric(frozen(covariance)).any()
             misfit = _dense(errors, root, jax.scipy.linalg)
         # A model that has failed stays a failure, whatever noise follows from its output.
         return xp.where(valid, misfit, xp.where(xp.isfinite(errors).all(), np.inf, np.nan))
@@ -197,7 +205,9 @@ class VaryingNoise(eqx.Module):
 def usable(output: Float[Any, " K"], present: Bool[Any, " K"] | None) -> Float[Any, " K"]:
     """`output` with 1 for what is not finite at omitted entries, so that it reaches no value or gradient."""
     xp = namespace(output, present)
-    return output if present is None else xp.where(present | xp.isfinite(output), output, 1)
+    if present is None:
+        return output
+    return xp.where(spread_over(present, output) | xp.isfinite(output), output, 1)
 
 
 def _diagonal(errors: Float[Any, " K"], variances: Float[Any, "..."]) -> Float[Any, ""]:

@@ -14,7 +14,7 @@ from .bounds import Bounds
 from .covariance import Covariance, Form, factorise, require_size
 from .inputs import as_tree, require_finite
 from .layout import Layout, dtype_of
-from .links import Link, require_inside
+from .links import LOG_ROOT_TWO_PI, Link, require_inside
 from .names import Axes, Names, is_labelled, order
 
 
@@ -29,11 +29,30 @@ class Normal(eqx.Module):
         return Normal(np.zeros(size), Covariance(np.ones(()), np.ones(())))
 
     @property
-    def log_constant(self) -> float:
+    def log_volume(self) -> Float[Any, ""]:
+        """The log determinant of the covariance's root, which is triangular. A float unless it is traced."""
+        xp = namespace(self.covariance)
+        root = self.covariance.root
+        scales = xp.diag(root) if root.ndim == 2 else xp.broadcast_to(root, self.mean.shape)
+        return float(np.log(np.asarray(scales, float)).sum()) if xp is np else xp.log(scales).sum()
+
+    @property
+    def log_constant(self) -> Float[Any, ""]:
         """The log density at the mean."""
-        root, size = np.asarray(self.covariance.root, float), len(self.mean)
-        log_volume = np.linalg.slogdet(root)[1] if root.ndim == 2 else np.log(root).mean() * size
-        return float(-log_volume - size / 2 * math.log(2 * math.pi))
+        return -self.log_volume - len(self.mean) * LOG_ROOT_TWO_PI
+
+    def log_density(self, rows: Float[Any, "*batch D"]) -> Float[Any, " *batch"]:
+        return self.log_constant - (self.whiten(rows) ** 2).sum(axis=-1) / 2
+
+    def bounds(self, link: Link | None) -> tuple[Float[Any, " P"], Float[Any, " P"]]:
+        """Of its image under `link`."""
+        far = np.full(self.mean.shape, np.inf, self.mean.dtype)
+        return (-far, far) if link is None else link.bounds()
+
+    def spread(self, link: Link | None) -> Float[Any, " P"]:
+        """The standard deviations of its image under `link`."""
+        std = namespace(self).broadcast_to(self.covariance.std, self.mean.shape)
+        return std if link is None else link.spread(self.mean, std)
 
     def whiten(self, rows: Float[Any, "*batch D"]) -> Float[Any, "*batch D"]:
         return self.covariance.whiten(rows - spread_over(self.mean, rows))

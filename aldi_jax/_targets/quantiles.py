@@ -5,11 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from .._algebra.arrays import cast, is_traced, namespace, spread_over
-from .links import Link, are_inside, keep_inside, require_inside
-from .tabulation import REACH, THIN, Table, cubic
+from .._algebra.arrays import cast, frozen, is_traced, namespace, spread_over
+from .links import Link, keep_inside, require_inside
+from .tabulation import REACH, THIN, Table, cubic, cubic_slope
 
 _BISECTIONS = 64
 # The prior alone puts far fewer than this share of the draws where its table is in doubt.
@@ -38,12 +38,25 @@ def _cells(nodes: Float[Any, "U M"], rows: Any, hidden: Float[Any, "*batch P"]) 
     return xp.minimum(cells, size - 2)
 
 
-def _interpolate(tables: Table, rows: Any, hidden: Float[Any, "*batch P"]) -> Float[Any, "*batch P"]:
+def _located(tables: Table, rows: Any, hidden: Float[Any, "*batch P"]) -> tuple[Any, Any, Any]:
+    """The cell of each value, the share of it that lies before the value, and that share within [0, 1]."""
     xp = namespace(tables, rows, hidden)
     cells = _cells(tables.nodes, rows, hidden)
     start = tables.nodes[rows, cells]
     reached = (hidden - start) / (tables.nodes[rows, cells + 1] - start)
-    t = xp.where(reached < 0, 0, xp.where(reached > 1, 1, reached))
+    return cells, reached, xp.where(reached < 0, 0, xp.where(reached > 1, 1, reached))
+
+
+def _slope(tables: Table, rows: Any, hidden: Float[Any, "*batch P"]) -> Float[Any, "*batch P"]:
+    """The derivative of `_interpolate`."""
+    cells, _, t = _located(tables, rows, hidden)
+    rise = tables.values[rows, cells + 1] - tables.values[rows, cells]
+    run = tables.nodes[rows, cells + 1] - tables.nodes[rows, cells]
+    return cubic_slope(t, tables.slopes[rows, cells, 0], tables.slopes[rows, cells, 1]) * rise / run
+
+
+def _interpolate(tables: Table, rows: Any, hidden: Float[Any, "*batch P"]) -> Float[Any, "*batch P"]:
+    cells, reached, t = _located(tables, rows, hidden)
     share = cubic(t, tables.slopes[rows, cells, 0], tables.slopes[rows, cells, 1]) + (reached - t)
     first = tables.values[rows, cells]
     return first + share * (tables.values[rows, cells + 1] - first)
@@ -66,15 +79,28 @@ class Quantiles(Link):
             value = stretch.value(_interpolate(own.tables, rows, hidden))
             return keep_inside(loc + scale * value, *_shifted(support, loc, scale))
 
-    def contains(self, physical: Float[np.ndarray, "M P"]) -> Bool[np.ndarray, " M"]:
-        return are_inside(physical, *self._bounds())
+    def log_volume(self, hidden: Float[Any, "*batch P"]) -> Float[Any, " *batch"]:
+        xp = namespace(self, hidden)
+        own = jax.tree.map(xp.asarray, cast(self, hidden.dtype))
+        rows = spread_over(own.rows, hidden)
+        stretch = jax.tree.map(lambda column: column[rows], own.tables.stretch)
+        log_slope = stretch.log_slope(_interpolate(own.tables, rows, hidden))
+        return (log_slope + xp.log(_slope(own.tables, rows, hidden))).sum(axis=-1) + xp.log(own.scale).sum()
 
-    def _bounds(self) -> list[Float[Any, " P"]]:
-        return _shifted([end[self.rows] for end in self.tables.support], self.loc, self.scale)
+    def bounds(self) -> tuple[Float[Any, " P"], Float[Any, " P"]]:
+        lower, upper = (self._bound(end[self.rows]) for end in self.tables.support)
+        return lower, upper
+
+    def _bound(self, end: Float[Any, " P"]) -> Float[Any, " P"]:
+        """Where it cannot move with `loc` or `scale` it has no derivative by them, which `reweight` needs."""
+        if not is_traced(end) and not np.isfinite(end).any():
+            return end
+        anchored = not is_traced(end) and not np.any(end, where=np.isfinite(end))
+        return _shifted([end], self.loc, frozen(self.scale) if anchored else self.scale)[0]
 
     def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch P"]:
         if not is_traced(self, physical):
-            lower, upper = self._bounds()
+            lower, upper = self.bounds()
             require_inside(physical, lower, upper, name)
         xp = namespace(self, physical)
 
@@ -89,10 +115,12 @@ class Quantiles(Link):
                 ends = halve(i, ends)
             return ends[1]
         root = jax.lax.stop_gradient(jax.lax.fori_loop(0, _BISECTIONS, halve, ends)[1])
-        # A Newton step of length zero, which carries the derivative.
-        value, slope = jax.jvp(self.constrain, (root,), (xp.ones_like(root),))
-        change = (physical - value) / jax.lax.stop_gradient(xp.where(slope > 0, slope, np.inf))
-        return root + (change - jax.lax.stop_gradient(change))
+        slope = jax.lax.stop_gradient(jax.jvp(self.constrain, (root,), (xp.ones_like(root),))[1])
+        # Newton steps of length zero, each of which carries one more order of derivative.
+        for _ in range(2):
+            change = (physical - self.constrain(root)) / xp.where(slope > 0, slope, np.inf)
+            root = root + (change - jax.lax.stop_gradient(change))
+        return root
 
     def doubt(self, hidden: Float[np.ndarray, "N P"], name: str, by_gradient: bool) -> str:
         tables = jax.tree.map(np.asarray, self.tables)

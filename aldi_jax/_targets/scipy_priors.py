@@ -104,7 +104,7 @@ def _from_frozen(frozen: Any, name: str) -> Prior:
         unshifted = type(family) is type(scipy.stats.loguniform) and "loc" not in given
         if unshifted and (is_traced(shapes) or ((shapes[0] > 0) & (shapes[0] < shapes[1])).all()):
             return LogUniform(scale * shapes[0], scale * shapes[1])
-    if is_traced(shapes):
+    if is_traced([given[key] for key in shape_names]):
         raise TypeError(f"`{name}` has traced shape parameters. Make them static, or use `Bounded`.")
     shapes = [np.broadcast_to(given[key], loc.shape) for key in shape_names]
     columns = np.reshape(shapes, (len(shapes), loc.size)).astype(float)

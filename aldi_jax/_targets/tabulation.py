@@ -19,6 +19,7 @@ import scipy.special
 from jaxtyping import Bool, Float
 
 from .._algebra.arrays import namespace
+from .links import log_normal
 
 # In standard deviations of the hidden coordinate: the table's end, and how far SciPy's quantiles guide it.
 REACH = 100.0
@@ -51,7 +52,6 @@ _LEGENDRE = np.polynomial.Legendre.basis(8)
 _POINTS = (np.r_[-1, _LEGENDRE.deriv().roots().real, 1] + 1) / 2
 _WEIGHTS = 1 / (72 * _LEGENDRE(2 * _POINTS - 1) ** 2)
 _PROBES = np.array([0.2, 0.5, 0.8])
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 class Distribution(NamedTuple):
@@ -84,6 +84,17 @@ class Stretch(NamedTuple):
         free = self.centre + self.width * xp.sinh(xp.clip(stretched, -most, most))
         return xp.where(below | above, xp.where(low, start + gap, stop - gap), free)
 
+    def log_slope(self, stretched: Any) -> Any:
+        """The logarithm of the derivative of `value`."""
+        xp = namespace(self, stretched)
+        below = xp.isfinite(self.start)
+        above = xp.isfinite(self.stop)
+        both = below & above
+        log_width = xp.log(xp.where(both, self.stop - self.start, 1))
+        between = log_width - xp.logaddexp(0, stretched) - xp.logaddexp(0, -stretched)
+        free = xp.log(self.width / 2) + xp.logaddexp(stretched, -stretched)
+        return xp.where(both, between, xp.where(below, stretched, xp.where(above, -stretched, free)))
+
     def stretched(self, value: Float[np.ndarray, " *M"]) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of `value` for one distribution, and the logarithm of its derivative."""
         if math.isinf(self.start) and math.isinf(self.stop):
@@ -111,6 +122,10 @@ class Table(NamedTuple):
 def cubic(t: Any, first: Any, last: Any) -> Any:
     """From 0 at 0 to 1 at 1, with these slopes there."""
     return t * (first + t * (3 - 2 * first - last + t * (first + last - 2)))
+
+
+def cubic_slope(t: Any, first: Any, last: Any) -> Any:
+    return first + t * (2 * (3 - 2 * first - last) + 3 * t * (first + last - 2))
 
 
 def tabulate(distribution: Distribution, name: str) -> Table:
@@ -320,7 +335,7 @@ def _refined(density: _Density, guided: Float[np.ndarray, " M"]) -> tuple[Table,
     last = min(np.searchsorted(nodes, REACH), len(nodes) - 1)
     ends = np.array([first, last])
     outwards = np.array([-1, 1])
-    beyond = values[ends] + outwards * np.exp(_log_normal(nodes[ends]) - logs[ends])
+    beyond = values[ends] + outwards * np.exp(log_normal(nodes[ends]) - logs[ends])
     table = Table(
         density.stretch,
         (float(low.bound), float(high.bound)),
@@ -330,10 +345,6 @@ def _refined(density: _Density, guided: Float[np.ndarray, " M"]) -> tuple[Table,
         np.r_[first > 0 or not low.complete, doubtful[first:last], last < len(masses) or not high.complete],
     )
     return table, error if np.isfinite([table.nodes, table.values]).all() else math.inf
-
-
-def _log_normal(hidden: Float[np.ndarray, " *M"]) -> Float[np.ndarray, " *M"]:
-    return -(hidden**2) / 2 - _LOG_ROOT_TWO_PI
 
 
 def _integral(
@@ -359,7 +370,7 @@ def _hidden(masses: Float[np.ndarray, " M+1"]) -> Float[np.ndarray, " M"]:
 def _slopes(
     nodes: Float[np.ndarray, " M"], values: Float[np.ndarray, " M"], logs: Float[np.ndarray, " M"]
 ) -> Float[np.ndarray, "M-1 2"]:
-    slopes = np.exp(_log_normal(nodes) - logs)
+    slopes = np.exp(log_normal(nodes) - logs)
     relative = np.column_stack([slopes[:-1], slopes[1:]]) * (np.diff(nodes) / np.diff(values))[:, None]
     # Fritsch and Carlson's bound keeps each piece monotone.
     return np.fmin(relative, 3)
@@ -376,8 +387,8 @@ def _errors(
     steps, rises = (np.diff(x)[cells, None] for x in (nodes, values))
     first, last = slopes[cells].T[..., None]
     t = _PROBES
-    slope = first + t * (2 * (3 - 2 * first - last) + 3 * t * (first + last - 2))
-    implied = _log_normal(nodes[cells, None] + t * steps) - np.log(slope * rises / steps)
+    slope = cubic_slope(t, first, last)
+    implied = log_normal(nodes[cells, None] + t * steps) - np.log(slope * rises / steps)
     return np.abs(implied - density(values[cells, None] + rises * cubic(t, first, last))).max(axis=1)
 
 

@@ -2,17 +2,18 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._algebra.arrays import cast, is_traced, namespace
 from .covariance import factorise
-from .inputs import as_choice, as_floats, as_tree, require_finite
+from .inputs import as_choice, as_count, as_floats, as_key_data, as_tree, require_finite
 from .layout import Layout, dtype_of
 from .model import Model, Space
 from .names import Names
@@ -21,7 +22,57 @@ from .noise import Incomplete, VaryingNoise, flat_covariance, without_omitted
 from .priors import Normal, Prior
 
 
+class _PlainMethod:
+    """Binds as a plain function. Equinox's own bound methods hash the arrays, which `jax.jit` cannot do."""
+
+    def __init__(self, method: Callable[..., Any]):
+        self._method = method
+        functools.update_wrapper(self, method)  # pyright: ignore
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Callable[..., Any]:
+        if instance is None:
+            return self._method
+        bound = functools.partial(self._method, instance)
+        bound.__doc__ = self._method.__doc__
+        return bound
+
+
 class Target(eqx.Module):
+    @_PlainMethod
+    def log_density(self, position: PyTree) -> Float[Any, ""]:
+        """Of one position in physical values: the log prior plus the log-likelihood, with their constants.
+
+        It is minus infinity outside the prior's support. With a JAX model it works under `jit` and `grad`.
+
+        >>> target = aj.LogLikelihood(lambda x: -2 * x, prior=aj.Uniform(0, 4))
+        >>> round(float(target.log_density(1.0) + np.log(4)), 4)
+        -2.0
+        """
+        tree = self._arrange(position, "position")
+        layout = Layout.of(tree)
+        example = self._example()
+        if example is not None and not self._serves(layout, example[0]):
+            raise ValueError(
+                f"`position` has shape {layout}, but a position of the prior has shape {example[0]}. "
+                "For several positions, use `jax.vmap`."
+            )
+        dtype = self._arranged_dtype(tree)
+        return self._model(layout, dtype).log_density(cast(tree, dtype))
+
+    @_PlainMethod
+    def draw_prior(self, key: PRNGKeyArray, count: int) -> PyTree:
+        """`count` independent draws from the prior, in physical values, along a leading axis.
+
+        >>> target = aj.LogLikelihood(None, prior={"rate": aj.LogUniform(0.1, 10)})
+        >>> target.draw_prior(jax.random.key(0), 5)["rate"].shape
+        (5,)
+        """
+        example = self._example()
+        if example is None:
+            raise ValueError("A `LogDensity` has no prior to draw from. Pose it as a `LogLikelihood`.")
+        key = jax.random.wrap_key_data(as_key_data(key), impl="threefry2x32")
+        return self._model(*example).draw_prior(key, as_count(count, "count", 1))
+
     @abc.abstractmethod
     def _model(self, layout: Layout, dtype: Any) -> Model:
         """The flat model, for positions with this layout."""
@@ -33,6 +84,10 @@ class Target(eqx.Module):
     def _example(self) -> tuple[Layout, Any] | None:
         """The layout and dtype of a position, where the target knows them."""
         return None
+
+    def _serves(self, layout: Layout, own: Layout) -> bool:
+        """Whether a target with positions of its `own` layout takes those of another."""
+        return layout == own
 
     def _sampled(self, position: PyTree) -> PyTree:
         """`position` without the entries that follow from the others."""
@@ -77,6 +132,12 @@ class TargetWithPrior(Target):
 
     def _example(self) -> tuple[Layout, Any]:
         return self.prior._layout(), self.prior._dtype()
+
+    def _serves(self, layout: Layout, own: Layout) -> bool:
+        """A scalar prior serves any position, and a flat one serves a pytree of its size."""
+        if layout == own or not own.is_array:
+            return layout == own
+        return own.shapes == ((),) or (not layout.is_array and own.shapes == ((layout.size,),))
 
     def _arrange(self, position: PyTree, name: str) -> PyTree:
         return self.prior._arrange(position, name)

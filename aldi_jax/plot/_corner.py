@@ -56,6 +56,7 @@ def corner(
     count, length, _ = draws.shape
     if not draws.size:
         raise ValueError(f"The result has no draws to plot. Its status: {result.status}")
+    result._warn_unless_ok()
     shown, out_of = _choose(quantities, names, list(chains), owners(chains), draws)
     truths = _truths(truth, names, next(iter(chains)), shown)
 

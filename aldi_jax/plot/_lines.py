@@ -64,6 +64,7 @@ def traces(
     """
     names, draws = tabulate(result._chains())
     index = place_of(quantity, names, "quantity")
+    result._warn_unless_ok()
     ax = axes_for(ax)
     ax.plot(draws[:max_chains, :, index].T, linewidth=0.6, alpha=0.6)
     ax.plot(draws[:, :, index].mean(axis=0), color="black", label="mean")
@@ -81,6 +82,7 @@ def convergence(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     _, draws = tabulate(result._chains())
     if draws.shape[1] < 20:
         raise ValueError(f"The chains have {draws.shape[1]} draws, too short for an ESS. Keep at least 20.")
+    result._warn_unless_ok()
     lengths = np.unique(np.linspace(10, draws.shape[1], 12).astype(int))
     found = [diagnose(draws[:, :length], result._ensembles()) for length in lengths]
     ax = axes_for(ax)

@@ -1,0 +1,64 @@
+"""Whether the draws of one posterior cover another well enough for importance weights."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._algebra.arrays import dot, namespace
+from .._fit.weights import is_heavy_tailed
+from .diagnostics import ess, halves
+
+# Effective draws, their correlation counted, for an error of a tenth of an sd.
+_LEAST_ESS = 100
+# More failed runs than this share cut into the posterior.
+_MOST_FAILURES = 1 / 200
+# Draws end abruptly where their outermost twentieth is narrower than the next tenth. A normal distribution
+# does if it is cut within 1.9 sds of its mean, and loses 3% of its mass.
+_SHARES = np.array([0.0, 0.05, 0.15])
+_MOST_EDGES = 128
+
+
+class Probes(NamedTuple):
+    """Points just beyond the edges of the draws, where a target with a wider support has mass."""
+
+    positions: Float[Any, "E P"]
+    nearest: Int[Any, " E"]  # the outermost draw
+    abrupt: Bool[Any, " E"]  # for the others, the position is that draw's
+
+    @classmethod
+    def of(cls, rows: Float[Any, "M P"]) -> "Probes":
+        xp = namespace(rows)
+        ends = xp.quantile(rows, xp.asarray(np.r_[_SHARES, 1 - _SHARES], rows.dtype), axis=0)
+        outer, inner = (xp.concatenate([ends[i] - ends[i + 1], ends[i + 3] - ends[i + 4]]) for i in (0, 1))
+        abrupt = (outer != 0) & (xp.abs(outer) < xp.abs(inner))
+        ratios = xp.where(abrupt, outer / xp.where(abrupt, inner, 1), 1)
+        edges = xp.argsort(ratios)[:_MOST_EDGES]
+        columns = edges % rows.shape[1]
+        nearest = xp.concatenate([rows.argmin(axis=0), rows.argmax(axis=0)])[edges]
+        # The other entries follow by regression, or a probe would leave a narrow ridge.
+        deviations = rows - rows.mean(axis=0, keepdims=True)
+        own = deviations[:, columns]
+        steps = xp.where(abrupt[edges], outer[edges] / xp.where(abrupt[edges], (own**2).sum(axis=0), 1), 0)
+        moves = xp.where(ends[:1] == ends[3:4], 0, steps[:, None] * dot(own.T, deviations))
+        return cls(rows[nearest] + moves, nearest, abrupt[edges])
+
+    def find_mass(self, log_weights: Float[Any, " E"]) -> Bool[Any, ""]:
+        """From their log weights beside their nearest draws, where the mean weight is 1."""
+        return (self.abrupt & (log_weights > -1)).any()
+
+
+@jax.jit
+def judge(log_weights: Float[Array, "*repeats draw N"]) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """Kish's effective number of draws, and whether the weights can be trusted. NaN marks a failed run."""
+    failed = jnp.isnan(log_weights)
+    log_weights = jnp.where(failed, -jnp.inf, log_weights)
+    log_weights -= log_weights.max()
+    weights = jnp.exp(log_weights).ravel()
+    size = jnp.nan_to_num(weights.sum() ** 2 / (weights**2).sum())
+    chains = jnp.swapaxes(jnp.maximum(log_weights, -10), -1, -2).reshape(1, -1, log_weights.shape[-2])
+    worth = ess(halves(chains), None)[0] if chains.shape[2] >= 8 else chains.shape[1]
+    even = (size > len(weights) / 2) | (size * jnp.minimum(worth / len(weights), 1) >= _LEAST_ESS)
+    return size, even & ~is_heavy_tailed(weights) & (failed.mean() <= _MOST_FAILURES)
