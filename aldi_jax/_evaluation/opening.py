@@ -7,12 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from .._errors import ON_THE_HOST
 from .._targets.model import Model
-from .._targets.start import read_position
+from .._targets.start import Earlier, read_draws, read_position
 from .._targets.targets import Target
 from . import snapshot
 from .precision import check_precision
 from .snapshot import Snapshot
+from .version import version_of
 from .workers import Workers
 
 
@@ -21,6 +23,7 @@ class Opened(NamedTuple):
     start: Float[np.ndarray, " D"] | None
     workers: Workers | None = None
     calls: int = 0  # of a plain Python model, to find out that it is one
+    earlier: Float[np.ndarray, "M D"] | None = None  # the hidden draws of a result that was the start
 
 
 def open_model(
@@ -33,7 +36,7 @@ def open_model(
             )
         opened = open_elsewhere(target, start)
         return opened._replace(workers=Workers(opened.snapshot.model, executor))
-    model, position = read_position(target, start)
+    model, position, earlier = _read(target, start)
     if gradient_free and model.function is not None:
         traced, calls = snapshot.if_traceable(model, trial_position(model, position))
         if traced is None:
@@ -43,21 +46,34 @@ def open_model(
         traced = snapshot.take(model, gradient=not gradient_free)
         traced.warn_if_frozen()
         snapshot.require_faithful(traced.model)
+    if version_of(traced.model).holds_tracers:
+        raise TypeError(f"The model closes over a traced value, but `infer` {ON_THE_HOST}")
     check_precision(model)
-    return Opened(traced, None if position is None else np.asarray(position, float))
+    return Opened(traced, position, earlier=earlier)
 
 
 def open_elsewhere(target: Target, start: PyTree | None) -> Opened:
     """For an executor or `AskTell`. An `InverseProblem` keeps JAX's precision there, as it does in `run`."""
-    return _open_plain(target, start, widen=not read_position(target, start)[0].least_squares)
+    return _open_plain(target, start, widen=not _read(target, start)[0].least_squares)
 
 
 def _open_plain(target: Target, start: PyTree | None, widen: bool) -> Opened:
     """Plain Python need not share JAX's float32: to `widen` leaves NumPy's float64 as it is."""
     with jax.enable_x64(widen or bool(jax.config.read("jax_enable_x64"))):
-        model, position = read_position(target, start)
+        model, position, earlier = _read(target, start)
     check_precision(model)
-    return Opened(Snapshot(model), None if position is None else np.asarray(position, float))
+    return Opened(Snapshot(model), position, earlier=earlier)
+
+
+def _read(
+    target: Target, start: PyTree | Earlier | None
+) -> tuple[Model, Float[np.ndarray, " D"] | None, Float[np.ndarray, "M D"] | None]:
+    """The model, one position if there is any, and the earlier draws."""
+    if isinstance(start, Earlier):
+        model, draws = read_draws(target, start)
+        return model, draws[-1] if len(draws) else None, draws
+    model, position = read_position(target, start)
+    return model, None if position is None else np.asarray(position, float), None
 
 
 def trial_position(model: Model, start: Float[np.ndarray, " D"] | None) -> Float[np.ndarray, " D"]:

@@ -19,7 +19,7 @@ _MOST_EXCESS = 3.0
 _BLENDS = (0.0, 0.1, 0.25, 0.5, 0.75, 0.95)
 _DEGREES_OF_FREEDOM = np.array([2.0, 4.0, 8.0, 16.0, 40.0, 100.0, 300.0, GAUSSIAN])
 # A regression of the potential solves for one weight a point, at a cost of their number cubed.
-_MOST_REGRESSED = 800
+MOST_REGRESSED = 800
 _RIDGES = np.geomspace(1e-8, 1e2, 11)
 
 
@@ -104,7 +104,7 @@ def from_potential(
     """
     dimension = white.shape[1]
     distinct = np.sort(np.unique(potential, return_index=True)[1])
-    rows = distinct[ordinary(white[distinct])][-min(_MOST_REGRESSED, 8 * (dimension + 2) ** 2) :]
+    rows = distinct[ordinary(white[distinct])][-min(MOST_REGRESSED, 8 * (dimension + 2) ** 2) :]
     points = white[rows]
     missed = potential[rows] - squares(white[rows]) / 2
     inner = points @ points.T

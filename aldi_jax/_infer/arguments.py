@@ -76,10 +76,11 @@ class Arguments(NamedTuple):
     ) -> Checkpoint | None:
         if path is None:
             return None
+        start = opened.start if opened.earlier is None else opened.earlier
         own = {
             "`emulate`": str(self.emulate),
             "`gradient_free`": str(self.gradient_free),
-            "`start`": digest(None if opened.start is None else opened.start.astype("f4")),
+            "`start`": digest(None if start is None else start.astype("f4")),
             "draw shape (`observe`)": str(observer and observer.shapes),
         }
         return Checkpoint(path, identify("infer", self.key_data, target, opened.snapshot.model) | own)
@@ -105,6 +106,7 @@ class Arguments(NamedTuple):
         start = trial_position(model, opened.start)
         coarse = None if self.coarse is None else Coarse(self.coarse, model, start)
         run = Run(evaluate, policy, opened.start, self.min_ess, size, observer, coarse)
+        run.earlier = opened.earlier
         field = route.is_field(model, self.gradient_free)
         if not field:
             _require_affordable(run)

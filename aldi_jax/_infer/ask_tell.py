@@ -27,6 +27,7 @@ from .engine import Mark
 from .explore.starts import NoStart
 from .outputs import as_runs
 from .storage import Storage
+from .update.earlier import as_start
 
 # In a smaller round, every run may well fail because of where it is.
 _TELLING_ROUND = 8
@@ -40,7 +41,7 @@ class AskTell(ask_tell.AskTell):
     def infer(
         key: PRNGKeyArray,
         target: Target,
-        start: PyTree | None = None,
+        start: PyTree | Result | None = None,
         *,
         min_ess: float = 1000,
         batch_size: int | None = None,
@@ -53,8 +54,8 @@ class AskTell(ask_tell.AskTell):
         """An `AskTell` that follows the path of gradient-free `infer`, and so gives exact draws.
 
         `ask` gives at most `batch_size` positions, and `tell` takes an output or a log-likelihood for each.
-        The target's function may be None. It is `done` when `infer` would return. `emulate`, `runs` and
-        `coarse` are as for `infer`.
+        The target's function may be None. It is `done` when `infer` would return. `start`, `emulate`,
+        `runs` and `coarse` are as for `infer`.
 
         >>> target = aj.LogLikelihood(None, prior=aj.Uniform([-5, -5], [5, 5]))
         >>> loop = aj.AskTell.infer(jax.random.key(0), target, batch_size=500)
@@ -66,7 +67,7 @@ class AskTell(ask_tell.AskTell):
         arguments = Arguments.of(
             key, target, min_ess, True, batch_size, max_evaluations, emulate, runs, coarse
         )
-        return _Inference(arguments, target, start, checkpoint)
+        return _Inference(arguments, target, as_start(start), checkpoint)
 
 
 class _Inference(AskTell):

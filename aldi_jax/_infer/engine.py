@@ -12,7 +12,7 @@ from .run import Run, Stage, name_of
 
 # A stage with no approximation yet leaves at most this share of the budget for a last, rough answer.
 _MOST_RESERVED = 0.25
-_BEFORE_CHAINS = {"search", "emulate", "multistart", "tempering", "importance", "check"}
+_BEFORE_CHAINS = {"update", "search", "emulate", "multistart", "tempering", "importance", "check"}
 
 
 class Mark(NamedTuple):

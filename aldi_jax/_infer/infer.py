@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._algebra.arrays import is_traced
 from .._algebra.threads import one_blas_thread
 from .._drivers.progress import progress_bar
-from .._errors import SamplingError
+from .._errors import ON_THE_HOST, SamplingError
 from .._evaluation.audit import Contradiction
 from .._evaluation.evaluator import BudgetSpent
 from .._evaluation.opening import open_model
@@ -31,6 +31,7 @@ from .engine import Mark
 from .explore.starts import NoStart
 from .run import Run, name_of
 from .storage import Storage
+from .update.earlier import as_start
 
 _SAVE_SECONDS = 1.0
 # Saves of long outputs are spaced out, to take no more than this share of the time.
@@ -40,7 +41,7 @@ _SHARE_SAVING = 0.2
 def infer(
     key: PRNGKeyArray,
     target: Target,
-    start: PyTree | None = None,
+    start: PyTree | Result | None = None,
     *,
     min_ess: float = 1000,
     gradient_free: bool = False,
@@ -60,10 +61,13 @@ def infer(
     correction, until the worst bulk and tail ESS reach `min_ess` and the chains agree. Where it cannot
     vouch for the draws it warns, and returns them with `ok` false. With a prior it also gives the evidence.
 
-    `start` is one position, needed only where there is no prior. With `gradient_free` the model may be plain
-    Python, which an `executor` may run, at most `batch_size` at a time. `max_evaluations` bounds the model
-    runs. `observe` is a function of the particles, with a value for each, that is kept in their place. With
-    `checkpoint`, the same call resumes, and a larger `min_ess` or `max_evaluations` carries on.
+    `start` is one position, needed only where there is no prior. It may be an earlier `Result`, for new data
+    or another prior: that saves runs, and the answer is exact all the same.
+
+    With `gradient_free` the model may be plain Python, which an `executor` may run, at most `batch_size` at a
+    time. `max_evaluations` bounds the model runs. `observe` is a function of the particles, with a value for
+    each, that is kept in their place. With `checkpoint`, the same call resumes, and a larger `min_ess` or
+    `max_evaluations` carries on.
 
     For a costly model, `emulate` draws from an emulator instead, which it trains in rounds of `batch_size`
     and checks on fresh runs. `runs` are runs of the same model that are already paid for, such as those of
@@ -74,11 +78,11 @@ def infer(
     (True, (32, 3))
     """
     if is_traced(key, target, start):
-        raise TypeError("`infer` runs on the host. Under `jit`, `vmap` or `grad`, use `sample`.")
+        raise TypeError(f"`infer` {ON_THE_HOST}")
     arguments = Arguments.of(
         key, target, min_ess, gradient_free, batch_size, max_evaluations, emulate, runs, coarse
     )
-    opened = open_model(target, start, arguments.gradient_free, executor)
+    opened = open_model(target, as_start(start), arguments.gradient_free, executor)
     observer = observer_of(observe, opened)
     rows = given.read_runs(runs, target, opened.snapshot.model)
     directory = arguments.checkpoint(checkpoint, target, opened, observer)

@@ -10,7 +10,7 @@ from .._fit import clusters
 from .._fit.approximation import Approximation
 from .._fit.low_rank import TOLERATED, LowRank
 from .._fit.maps import Affine
-from .._fit.mixture import Mixture
+from .._fit.mixture import GAUSSIAN, Mixture
 from .._fit.weights import effective_size, from_logs
 from .._targets.model import Model
 from .adapt import mapped
@@ -37,9 +37,11 @@ from .kernel import ATTEMPTS, Kernel
 from .record import are_weighted, log_weights_of, resampled
 from .run import Run, Stage
 from .settings import Settings, current
+from .update import earlier, update
+from .update.update import Update
 
 NAMES = ("search", "descent", "tempering", "emulate", "adapt", "chains", "importance", "check", "salvage")
-NAMES += ("multistart", "regress", "delayed", "bridge")
+NAMES += ("multistart", "regress", "delayed", "bridge", "update")
 
 # Sound draws miss a neck that holds so many effective ones once in 20,000 runs.
 _TELLING_COUNT = 10
@@ -48,7 +50,19 @@ _TELLING_COUNT = 10
 def next_stage(rng: np.random.Generator, run: Run) -> Stage | None:
     """The stage to follow the one that has ended, or None if the run has."""
     match stage := run.stage:
+        case None if _may_update(run):
+            dense = not descends(run.evaluate.model, run.evaluate.gradient_free, run.min_ess, run.settings)
+            return Update.begin(rng, run, dense)
         case None:
+            return _explore(rng, run)
+        case Update(outcome="close"):
+            if not run.draws:
+                run.note(offset=rng.random())
+            return Importance.after_update(run, stage.points.values(), stage.fit, stage.proposal, stage.fresh)
+        case Update(outcome="loose"):
+            return _refine(rng, run, stage)
+        case Update():
+            run.drop_draws()
             return _explore(rng, run)
         case Search(outcome="rugged") if stage.found is not None:
             return _temper(rng, run, stage.found.kept.means)
@@ -76,6 +90,8 @@ def next_stage(rng: np.random.Generator, run: Run) -> Stage | None:
             return stage.with_fitter(Mapped(np.zeros(run.evaluate.model.dimension)))
         case Adapt():
             return _draw_after_adapting(rng, run, stage)
+        case Importance(outcome="poor") if not run.last(Tempering) and (updated := run.last(Update)):
+            return _refine(rng, run, updated)
         case Importance(outcome="poor"):
             return _temper_again(run, stage)
         case Importance(outcome="converged"):
@@ -176,13 +192,55 @@ def _explore(rng: np.random.Generator, run: Run) -> Stage:
 
 
 def known_positions(run: Run) -> Float[np.ndarray, "H D"]:
-    """The user's start, after the particles of a checkpoint whose cache is of no use."""
+    """The user's start, or hints from it, after the particles of a checkpoint whose cache is of no use."""
     parts = [np.empty((0, run.evaluate.model.dimension))]
     if not run.ended and run.record.points is not None:
         points = run.record.points.finite()
         rows = np.sort(np.unique(points.potential, return_index=True)[1])[: descent.PARTICLES]
         parts.append(points.positions[rows[np.argsort(points.potential[rows])]])
-    return np.vstack(parts if run.start is None else [*parts, run.start])
+    if run.earlier is None:
+        return np.vstack(parts if run.start is None else [*parts, run.start])
+    updated = run.last(Update)
+    found = [] if updated is None or updated.leads is None else [updated.leads[:2]]
+    return np.vstack([*parts, *found, earlier.hints(run.earlier)])
+
+
+def _may_update(run: Run) -> bool:
+    """An emulator learns from runs and not from draws, so there the earlier draws are only hints."""
+    model = run.evaluate.model
+    field = is_field(model, run.evaluate.gradient_free) and model.dimension > run.settings.few_unknowns
+    chains = bool(run.draws) and not are_weighted(run.draws)
+    return not (run.emulate or field or chains) and update.is_possible(run.earlier)
+
+
+def _refine(rng: np.random.Generator, run: Run, stage: Update) -> Stage:
+    """After an update whose fit is in the right place, but too poor for importance sampling."""
+    evaluate = run.evaluate
+    model = evaluate.model
+    settings = run.settings
+    fit = stage.proposal.mixture
+    run.drop_draws()
+    if is_field(model, evaluate.gradient_free):
+        return _explore(rng, run)
+    if isinstance(fit, LowRank):
+        points = stage.points.take(np.resize(rng.permutation(stage.points.size), run.record.size))
+        return Adapt.begin(points, Kernel(Approximation(fit, degrees_of_freedom=GAUSSIAN)), Thin())
+    if settings.tempering and model.dimension <= settings.tempered_unknowns:
+        return _tempering(rng, run).first_level(rng, evaluate)
+    return _adapt_dense(rng, run, clusters.spread_out(fit, run.record.size))
+
+
+def _tempering(rng: np.random.Generator, run: Run) -> Tempering:
+    """As it last ended; or if an update took its place, with the fit of that."""
+    if tempering := run.last(Tempering):
+        return tempering
+    updated = run.last(Update)
+    assert updated is not None
+    model = run.evaluate.model
+    fit = updated.proposal.mixture
+    fit = fit.dense() if isinstance(fit, LowRank) else fit
+    prior = starts.stand_in_prior(fit) if model.prior is None else starts.prior_map(rng, model)
+    return Tempering.near_posterior(updated.points.values(), prior, fit)
 
 
 def _may_search(run: Run) -> bool:
@@ -341,11 +399,9 @@ def _enter_neck(rng: np.random.Generator, run: Run, stage: Chains | Importance, 
             return Adapt.begin(stage.points, stage.kernel, adapt.fitter.mending(points), attempt)
         strengths = -neck.side / 2 * (np.arange(neck.draws.shape[2]) == neck.coordinate)
         return _adapt_map(rng, run, stage, Mapped(strengths, neck=points))
-    if isinstance(stage, Importance):
+    if isinstance(stage, Importance) and isinstance(stage.fit.components, Mixture):
         run.drop_draws()
-        tempering = run.last(Tempering)
-        assert tempering is not None
-        return tempering.with_components(rng, run.evaluate, neck.gaussians)
+        return _tempering(rng, run).with_components(rng, run.evaluate, neck.gaussians)
     return None
 
 
@@ -361,9 +417,8 @@ def _adapt_map(rng: np.random.Generator, run: Run, stage: Chains | Importance, f
         components = stage.fit.components
         dense = components.dense() if isinstance(components, LowRank) else components
         return Adapt.begin(stage.points, stage.kernel._replace(fit=Approximation(dense)), fitter)
-    tempering = run.last(Tempering)
-    assert tempering is not None
-    return _adapt_dense(rng, run, clusters.spread_out(tempering.gaussians, run.record.size), fitter)
+    gaussians = _tempering(rng, run).gaussians
+    return _adapt_dense(rng, run, clusters.spread_out(gaussians, run.record.size), fitter)
 
 
 def _adapt_again(run: Run, stage: Chains) -> Adapt:

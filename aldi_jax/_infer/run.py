@@ -64,6 +64,8 @@ class Run:
         self.coarse = coarse
         # The hidden positions and outputs of the caller's runs, as far as they lie in the prior's support.
         self.given: tuple[Float[np.ndarray, "M D"], Float[np.ndarray, "M K"]] | None = None
+        # The hidden draws of a result that was given as `start`, likewise.
+        self.earlier: Float[np.ndarray, "M D"] | None = None
         self.size = size  # of the ensemble that this call would choose
         self.record = Record(size)
         self.draws: list[Draws] = []

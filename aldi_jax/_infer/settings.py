@@ -43,6 +43,22 @@ class Settings:
     # Chains cross between more modes than this too seldom to weigh them.
     most_modes: int = 8
 
+    # Updating
+
+    # New data that move the posterior by this many of its earlier sds are in conflict with the old, and may
+    # favour a mode that those ruled out. It then explores afresh.
+    update_shift: float = 5.0
+    # Likewise if an sd has grown by this factor, or if so much of the mass lies in a new place.
+    update_widening: float = 3.0
+    update_mass: float = 0.05
+    # Below this share of effective draws, importance sampling costs more than a better fit or chains do.
+    update_efficiency: float = 0.4
+    # A full look for other modes would cost as much as all the rest of an update. It takes this share of the
+    # draws, at least so many, and moves so many of them.
+    update_share: float = 1 / 8
+    fewest_update_draws: int = 128
+    update_challengers: int = 32
+
     # Emulating
 
     # An emulator passes with this sd of its log density's error, over at least so many fresh draws.

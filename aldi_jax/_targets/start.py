@@ -1,5 +1,6 @@
 """Fitting a target to the positions that a run starts from."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +11,17 @@ from jaxtyping import Float, PyTree
 from .._algebra.arrays import cast, is_traced
 from .inputs import as_count, require_finite
 from .layout import Layout
-from .model import Model
+from .model import Model, Space
 from .targets import Target, TargetWithPrior
+
+_OTHER_UNKNOWNS = "`start` is a result for other unknowns than this target's."
+
+
+@dataclasses.dataclass(frozen=True)
+class Earlier:
+    """A start that is the draws of an earlier result, along one leading axis."""
+
+    draws: PyTree
 
 
 def read_ensemble(
@@ -37,6 +47,67 @@ def read_position(target: Target, start: PyTree | None) -> tuple[Model, Float[An
     if start is None:
         return _from_prior(target, "`start` is needed. Give one position where the density is positive"), None
     return _read(target, target._arrange(start, "start"), 0, "start")
+
+
+def read_draws(target: Target, earlier: Earlier) -> tuple[Model, Float[np.ndarray, "M D"]]:
+    """The flat model, and as hidden positions those of the draws that its prior allows."""
+    _require_target(target)
+    example = target._example()
+    own = Layout.of(jax.tree.map(_without_integers, earlier.draws), 1)
+    try:
+        tree = target._arrange(earlier.draws, "start")
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{_OTHER_UNKNOWNS} Its draws have shape {own}. {error}") from None
+    layout = Layout.of(tree, 1)
+    if example is not None and layout != example[0] and _are_alike(layout, example[0]):
+        tree = example[0].unflatten(layout.flatten(tree, 1))
+        layout = example[0]
+    if example is not None and not _fits(target, layout, example[0]):
+        raise ValueError(
+            f"{_OTHER_UNKNOWNS} Its draws have shape {layout}, but a position of the prior has shape "
+            f"{example[0]}. Leave `start` out."
+        )
+    # The earlier precision does not bind a target that has its own.
+    model = target._model(layout, target._arranged_dtype(tree) if example is None else example[1])
+    with np.errstate(all="ignore"):
+        if model.prior is None and model.has_prior:
+            # Under a trace, a value outside a site's support gives NaN and no error.
+            hidden = eqx.filter_jit(model.space.hidden)(cast(tree, model.dtype), 1, "start")
+        else:
+            hidden = _hidden(model.space, model.dimension, np.array(layout.flatten(tree, 1), float))
+        hidden = np.asarray(hidden, float)
+        hidden = hidden[np.isfinite(hidden.astype(model.dtype)).all(axis=1)]
+    if example is None and not len(hidden):
+        raise ValueError("`start` is a result with no finite draw. Give one position instead.")
+    return model, hidden
+
+
+def _without_integers(leaf: Any) -> Any:
+    return np.asarray(leaf, float) if eqx.is_array(leaf) else leaf
+
+
+def _are_alike(layout: Layout, other: Layout) -> bool:
+    """A saved class opens as a dict of its fields, so the names decide and not the types."""
+    shapes = [[shape for shape in each.shapes if shape is not None] for each in (layout, other)]
+    return shapes[0] == shapes[1] and layout.names == other.names
+
+
+def _hidden(space: Space, dimension: int, physical: Float[np.ndarray, "M P"]) -> Float[np.ndarray, "L D"]:
+    if space.link is None:
+        return physical
+    # A `Fixed` value may have changed.
+    first, second = space.physical(np.sin(np.arange(2.0 * dimension) + 1).reshape(2, -1))
+    fixed = (first == second) & ~np.isin(np.arange(len(first)), space.owners)
+    physical = np.where(fixed, first, physical)
+    physical = physical[np.isfinite(physical).all(axis=1) & space.link.contains(physical)]
+    if not len(physical):
+        return np.empty((0, dimension))
+    hidden = np.array(space.link.unconstrain(physical, "start"))
+    # An angle says nothing of its radius, which has the same law under any posterior.
+    pairs = hidden[:, space.circles]
+    radii = np.random.default_rng(0).rayleigh(size=(*pairs.shape[:2], 1))
+    hidden[:, space.circles] = radii * pairs / np.linalg.norm(pairs, axis=2, keepdims=True)
+    return hidden
 
 
 def _require_target(target: Any) -> None:

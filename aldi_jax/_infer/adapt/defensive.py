@@ -18,11 +18,16 @@ _FARTHEST = 5.0
 
 
 def widened(
-    rng: np.random.Generator, run: Run, fit: Approximation, closest: Approximation, particles: Points
+    rng: np.random.Generator,
+    run: Run,
+    fit: Approximation,
+    closest: Approximation,
+    particles: Points,
+    count: int | None = None,
 ) -> Approximation:
     """`fit`, with a wide component if there is mass for one that even `closest` misses."""
     prior = run.evaluate.model.prior
-    count = run.evaluate.round_width
+    count = count or run.evaluate.round_width
     dimension = particles.positions.shape[1]
     labels = rng.choice(fit.size, count, p=fit.weights)
     white = np.resize(_SCALES, count)[:, None] * rng.standard_normal((count, dimension))

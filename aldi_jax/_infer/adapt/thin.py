@@ -54,7 +54,7 @@ class Thin(NamedTuple):
         for k, fit in enumerate(fits):
             rows = (labels == k) & usual
             if not (fluent and misfit < TOLERATED / 4) and rows.sum() >= max(2 * fit.rank, FEWEST_ROWS // 2):
-                fits[k] = _fitted(fit, pool.take(rows), evaluate.model.prior is not None)
+                fits[k] = fitted(fit, pool.take(rows), evaluate.model.prior is not None)
         log_mass = log_masses(log_ratios, labels, warmup.log_mass, 1)
         new = low_rank.joined(fits, mode_weights(log_mass))
 
@@ -91,7 +91,7 @@ def _compare(
     return errors, squares(white) / 2 + fit.log_stretch(white, labels) - pool.potential
 
 
-def _fitted(old: LowRank, pool: Points, has_prior: bool) -> LowRank:
+def fitted(old: LowRank, pool: Points, has_prior: bool) -> LowRank:
     """Gradients do not see a wall, so the fit may be only a little wider than the particles."""
     positions = pool.positions
     spread = old.base_steps(positions).std(axis=0)

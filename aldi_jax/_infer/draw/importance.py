@@ -52,6 +52,7 @@ class Importance(NamedTuple):
     chance: float = 0.0  # their mean chance of passing the screen
     level: float = 0.0  # the mean level of that screen
     least_ess: float = LEAST_ESS
+    sparing: bool = False  # its draws are most of the run's cost, so it takes them in short steps
     outcome: str = ""
 
     @classmethod
@@ -63,6 +64,17 @@ class Importance(NamedTuple):
         values, _, log_determinant = fit.shared.inverse(draws.positions, draws.positions)
         sampled = _log_weights(draws, proposal.log_density(values) - log_determinant)
         return cls(points, fit, proposal, _FEWEST_RUNS, sampled=sampled.reshape(len(sample), -1))
+
+    @classmethod
+    def after_update(
+        cls, run: Run, points: Points, fit: Approximation, proposal: Proposal, fresh: Points | None
+    ) -> "Importance":
+        """The `fresh` draws of the frozen proposal are its first."""
+        if fresh is not None:
+            log_weights = _log_weights(fresh, proposal.log_density(fresh.positions))
+            run.draws.append(Draws(fresh.positions, fresh.potential, log_weights))
+        drawn = 0 if fresh is None else fresh.size
+        return cls(points, fit, proposal, LEAST_ESS, drawn=drawn, sparing=True)
 
     def resumed(self, least_ess: float = 0.0) -> "Importance":
         return self._replace(least_ess=max(self.least_ess, least_ess), outcome="")
@@ -94,6 +106,8 @@ class Importance(NamedTuple):
         evaluate = run.evaluate
         width = evaluate.round_width
         count = width * (1 if evaluate.batch_size else 1 + self.drawn // (10 * width))
+        if self.sparing and not evaluate.batch_size:
+            count = max(width // 2, self.drawn // 32)
         proposal, fresh = self.proposal.draw(rng, count)
         positions, log_determinant = self.fit.shared.forward(fresh.positions)
         points = evaluate(positions, np.full(count, np.median(self.points.potential)))

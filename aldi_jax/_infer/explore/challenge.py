@@ -43,11 +43,7 @@ def beyond_barriers(
     count: int,
     hints: Float[np.ndarray, "H D"] | None = None,
 ) -> Points:
-    """The best few of `count` draws and the `hints` that a barrier parts from the nearest of the `modes`.
-
-    A light component may lie on a mode and still fit it badly. So after them come any that lie in one, and
-    are parted from the heaviest.
-    """
+    """The best few of `count` draws and the `hints` that a barrier parts from the `modes`."""
     evaluate = run.evaluate
     prior = evaluate.model.prior
     assert prior is not None
@@ -55,25 +51,44 @@ def beyond_barriers(
     stretch = np.where(np.arange(count) < _STRETCHED, 2.0, 1.0)[:, None]
     positions = prior.colour(stretch * halton.normal(rng, count, dimension))
     points = evaluate.with_residuals(positions if hints is None else np.vstack([hints, positions])).finite()
+    return parted(rng, run, modes, points, run.settings.challengers, doubts_fit=True)
+
+
+def parted(
+    rng: np.random.Generator, run: Run, modes: Components, points: Points, most: int, doubts_fit: bool
+) -> Points:
+    """The best few `points` that a barrier parts from the nearest of the `modes`. It tries the `most` likely.
+
+    A light component may lie on a mode and still fit it badly. So if it `doubts_fit`, after them come any
+    that lie in one, and are parted from the heaviest.
+    """
+    evaluate = run.evaluate
+    prior = evaluate.model.prior
+    dimension = evaluate.model.dimension
     blind = evaluate.is_blind
     if not blind:
         main, slopes = _linearised(rng, evaluate, modes)
         points = _with_near_misses(evaluate, main, slopes, points)
-        points = _contracted(run, modes, main, slopes, points)
+        points = _contracted(evaluate, modes, main, slopes, points, most)
     radii = modes.squared_radii(points.positions)
     within = radii <= 4 + 2 * dimension * blind
     covered = within.sum(axis=0) > 0
     heaviest = modes.weights.argmax()
     rows = np.lexsort((_depth(modes, points), covered))
-    rows = rows[~(covered if blind else within[heaviest])[rows]]
-    rows = rows[: run.settings.challengers // (1 if blind else 4)]
+    rows = rows[~(covered if blind or not doubts_fit else within[heaviest])[rows]]
+    rows = rows[: most // (1 if blind else 4)]
     ends = modes.means[np.where(covered, heaviest, radii.argmin(axis=0))[rows]]
     found, heights = _before_barriers(evaluate, points.take(rows), ends)
     order = np.lexsort((heights, covered[rows]))
     order = order[np.isfinite(heights[order])]
     # Many draws lead to one mode. Those that lie close to a better one come last.
-    white = prior.whiten(found[order])
-    gaps = squares(white[:, None] - white) / squares(white - prior.whiten(ends[order]))[:, None]
+    white, known = (
+        modes.whiten(each[order], np.full(len(order), heaviest))
+        if prior is None
+        else prior.whiten(each[order])
+        for each in (found, ends)
+    )
+    gaps = squares(white[:, None] - white) / squares(white - known)[:, None]
     repeats = np.tril(gaps < _CLOSE**2, -1).any(axis=1)
     return evaluate.with_residuals(found[order[np.argsort(repeats, kind="stable")[:_MOST_FOLLOWED]]])
 
@@ -136,7 +151,8 @@ def _linearised(
 
 def _prior_slopes(evaluate: Evaluator, mode: Components, points: Points) -> Float[np.ndarray, "M D"]:
     prior = evaluate.model.prior
-    assert prior is not None
+    if prior is None:
+        return np.zeros_like(points.positions)
     gradient = prior.gradient(points.positions)
     return mode.white_gradient(gradient, gradient, np.zeros(points.size, int))
 
@@ -170,9 +186,10 @@ def _with_near_misses(evaluate: Evaluator, main: Components, slopes: Slopes, poi
     return concatenate([points, inside.finite()])
 
 
-def _contracted(run: Run, modes: Components, main: Components, slopes: Slopes, points: Points) -> Points:
+def _contracted(
+    evaluate: Evaluator, modes: Components, main: Components, slopes: Slopes, points: Points, most: int
+) -> Points:
     """The draws that the `main` mode's Gaussian does not explain, brought nearer. Each step keeps half."""
-    evaluate = run.evaluate
     rates = np.ones(points.size)
     # The mode's Jacobian would lead a draw out of any basin whose slopes have the other sign.
     for step in range(1 if evaluate.gradient_free else 1 + _NEWTON_STEPS):
@@ -180,7 +197,7 @@ def _contracted(run: Run, modes: Components, main: Components, slopes: Slopes, p
         # Where a Newton step would land, which for a linear model is at the mode.
         errors = white - slopes(points)
         rows = np.flatnonzero(_unexplained(errors))
-        rows = rows[np.argsort(_depth(modes, points)[rows])[: run.settings.challengers >> step]]
+        rows = rows[np.argsort(_depth(modes, points)[rows])[: most >> step]]
         points = points.take(rows)
         if not points.size:
             break

@@ -60,19 +60,41 @@ def find(model: Model, team: Searchers, most: int) -> Modes:
     return Modes(found.take(kept), log_mass[order][kept], int(matters[distinct].sum()), found.take(left_out))
 
 
-def within(rng: np.random.Generator, evaluate: Evaluator, best: Points, runs: int, most: int) -> Modes | None:
-    """What Newton's method finds from the first of the `best` points, in about so many `runs`."""
+def within(
+    rng: np.random.Generator,
+    evaluate: Evaluator,
+    best: Points,
+    runs: int,
+    most: int,
+    known: Mixture | None = None,
+) -> Modes | None:
+    """What Newton's method finds from the first of the `best` points, in about so many `runs`.
+
+    It leaves out the `known` modes, and begins with their scales.
+    """
     model = evaluate.model
     each_step = 5 + model.dimension * ((model.dimension + 3) / 2 if evaluate.is_blind else 1)
     count = int(np.clip(runs / each_step / _USUAL_STEPS, 1, most))
-    team = Searchers.at(evaluate.with_residuals(best.positions[:count]), starts.prior_root(model))
+    root = starts.prior_root(model) if known is None else known.roots[known.weights.argmax()]
+    team = Searchers.at(evaluate.with_residuals(best.positions[:count]), root)
     end = evaluate.evaluations + runs
     for taken in range(_MOST_STEPS):
         if not team.running.any() or evaluate.evaluations + each_step * team.running.sum() > end:
             break
         team = searchers.advance(rng, evaluate, team, taken)
+        team = team if known is None else _without_arrivals(team, known)
     usable = np.isfinite(team.best_log_mass) & ~escaped(model, team.best_roots)
     return find(model, team, most) if usable.any() else None
+
+
+def _without_arrivals(team: Searchers, known: Mixture) -> Searchers:
+    radii = known.squared_radii(team.points.positions).min(axis=0)
+    arrived = radii < 10 + 2 * known.means.shape[1]
+    return team._replace(
+        running=team.running & ~arrived,
+        log_mass=np.where(arrived, -np.inf, team.log_mass),
+        best_log_mass=np.where(arrived, -np.inf, team.best_log_mass),
+    )
 
 
 def is_rugged(team: Searchers, found: Mixture) -> bool:

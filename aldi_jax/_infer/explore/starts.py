@@ -35,12 +35,12 @@ def first(
 ) -> Points:
     """An even number of scattered starts, some of them `known`. The model works at one at least."""
     model = evaluate.model
-    points = evaluate.with_residuals(_scatter(rng, model, known, count, 0))
+    points = evaluate.with_residuals(scatter(rng, model, known, count, 0))
     for attempt in range(1, _MOST_LAUNCHES):
         failed = np.isinf(points.potential)
         if not failed.any():
             break
-        again = _scatter(rng, model, known, count, attempt)[failed]
+        again = scatter(rng, model, known, count, attempt)[failed]
         points = points.replaced(failed, evaluate.with_residuals(again))
     if np.isinf(points.potential).all():
         raise NoStart
@@ -107,7 +107,7 @@ def wider(rng: np.random.Generator, evaluate: Evaluator, found: Points, fit: Low
     return concatenate([found, _drawn_in(evaluate, best, points, 3 * reach**2 * stiffness)])
 
 
-def _scatter(
+def scatter(
     rng: np.random.Generator, model: Model, known: Float[np.ndarray, "H D"], count: int, attempt: int
 ) -> Float[np.ndarray, "M D"]:
     """Later attempts close in on the first known position."""

@@ -99,6 +99,19 @@ class Tempering(NamedTuple):
         even = halton.normal(rng, len(state.drawn) - state.num_near, dimension)
         return state._replace(drawn=np.vstack([state.drawn[: state.num_near], even]))
 
+    @classmethod
+    def near_posterior(cls, points: Points, prior: Affine, fit: Mixture) -> "Tempering":
+        """With no level drawn yet, for a `fit` that another stage has put in place and looked around."""
+        dimension = len(prior.root)
+        white = Mixture.of(prior.whiten(fit.means), fit.roots @ prior.inverse_root, fit.weights)
+        main = Proposal(white, 3 + dimension / 2)
+        nothing = np.empty((0, dimension))
+        state = cls(points, prior, Pool.empty(dimension), main, main, nothing, 0, np.empty(0), False, None)
+        return state._replace(level=_FEWEST_LEVELS)
+
+    def first_level(self, rng: np.random.Generator, evaluate: Evaluator) -> "Tempering":
+        return self._drawn(rng, evaluate, 2 * self.wanted, 0)
+
     @property
     def wanted(self) -> int:
         dimension = self.drawn.shape[1]
