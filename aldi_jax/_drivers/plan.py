@@ -119,9 +119,8 @@ def make_plan(
         raise TypeError(f"`sampler` must be a sampler, such as `ALDI()`, but is {sampler!r}.")
     if observe is not None and not callable(observe):
         raise TypeError(f"`observe` must be a function of the particles, but is {type(observe).__name__}.")
-    counts = (
-        np.asarray(as_steps(*count), np.int32) for count in ((num_warmup, "num_warmup", 0), (thin, "thin", 1))
-    )
+    warmup = np.asarray(as_steps(num_warmup, "num_warmup", 0), np.int32)
+    thinning = np.asarray(as_steps(thin, "thin", 1), np.int32)
     model, start = read_ensemble(target, initial, repeats)
     size = start if isinstance(start, int) else start.shape[-2]
     needs = sampler._needs()
@@ -134,7 +133,7 @@ def make_plan(
     else:
         rest = snapshot.take(model.without_function(), observe=observe, size=size).model
         model = dataclasses.replace(rest, function=model.function)
-    plan = Plan(model, cast(sampler, model.dtype), size, counts[0], counts[1], observe, data_set_of(model))
+    plan = Plan(model, cast(sampler, model.dtype), size, warmup, thinning, observe, data_set_of(model))
     return plan, None if isinstance(start, int) else start
 
 
