@@ -1,5 +1,6 @@
 """Deciding how `infer` runs a model: compiled, or as plain Python."""
 
+import dataclasses
 from concurrent.futures import Executor
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ class Opened(NamedTuple):
     start: Float[np.ndarray, " D"] | None
     workers: Workers | None = None
     calls: int = 0  # of a plain Python model, to find out that it is one
-    earlier: Float[np.ndarray, "M D"] | None = None  # the hidden draws of a result that was the start
+    earlier: Earlier | None = None  # a result that was the start, with hidden draws
 
 
 def open_model(
@@ -67,11 +68,11 @@ def _open_plain(target: Target, start: PyTree | None, widen: bool) -> Opened:
 
 def _read(
     target: Target, start: PyTree | Earlier | None
-) -> tuple[Model, Float[np.ndarray, " D"] | None, Float[np.ndarray, "M D"] | None]:
-    """The model, one position if there is any, and the earlier draws."""
+) -> tuple[Model, Float[np.ndarray, " D"] | None, Earlier | None]:
+    """The model, one position if there is any, and any earlier result."""
     if isinstance(start, Earlier):
         model, draws = read_draws(target, start)
-        return model, draws[-1] if len(draws) else None, draws
+        return model, draws[-1] if len(draws) else None, dataclasses.replace(start, draws=draws)
     model, position = read_position(target, start)
     return model, None if position is None else np.asarray(position, float), None
 

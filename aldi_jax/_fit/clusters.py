@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.sparse.csgraph import connected_components
 
 from .mixture import Mixture, squares
@@ -41,10 +41,14 @@ def refit(rng: np.random.Generator, last: Mixture, cloud: Cloud, splits: int = 2
     return mixture
 
 
-def count_islands(mixture: Mixture, cloud: Cloud) -> int:
-    """How many groups of components touch no other: about the number of modes."""
+def islands(mixture: Mixture, cloud: Cloud) -> Int[np.ndarray, " G"]:
+    """Each component's group, of those that touch no other: about its mode."""
     touching = _overlaps(_expect(mixture, cloud)[1], cloud) > _TOUCHING
-    return int(connected_components(touching, directed=False)[0])
+    return connected_components(touching, directed=False)[1]
+
+
+def count_islands(mixture: Mixture, cloud: Cloud) -> int:
+    return int(islands(mixture, cloud).max()) + 1
 
 
 def spread_out(mixture: Mixture, count: int) -> Mixture:

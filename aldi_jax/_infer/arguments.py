@@ -76,7 +76,7 @@ class Arguments(NamedTuple):
     ) -> Checkpoint | None:
         if path is None:
             return None
-        start = opened.start if opened.earlier is None else opened.earlier
+        start = opened.start if opened.earlier is None else opened.earlier.draws
         own = {
             "`emulate`": str(self.emulate),
             "`gradient_free`": str(self.gradient_free),

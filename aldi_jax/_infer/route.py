@@ -61,6 +61,10 @@ def next_stage(rng: np.random.Generator, run: Run) -> Stage | None:
             return Importance.after_update(run, stage.points.values(), stage.fit, stage.proposal, stage.fresh)
         case Update(outcome="loose"):
             return _refine(rng, run, stage)
+        case Update(outcome="unexplored"):
+            # Tempering finds narrower modes than any look, and a search or a descent does not.
+            explorer = _explore(rng, run)
+            return explorer if isinstance(explorer, Tempering) else stage.with_full_look()
         case Update():
             run.drop_draws()
             return _explore(rng, run)
@@ -202,15 +206,17 @@ def known_positions(run: Run) -> Float[np.ndarray, "H D"]:
         return np.vstack(parts if run.start is None else [*parts, run.start])
     updated = run.last(Update)
     found = [] if updated is None or updated.leads is None else [updated.leads[:2]]
-    return np.vstack([*parts, *found, earlier.hints(run.earlier)])
+    return np.vstack([*parts, *found, earlier.hints(run.earlier.draws)])
 
 
 def _may_update(run: Run) -> bool:
     """An emulator learns from runs and not from draws, so there the earlier draws are only hints."""
+    if run.earlier is None:
+        return False
     model = run.evaluate.model
     field = is_field(model, run.evaluate.gradient_free) and model.dimension > run.settings.few_unknowns
     chains = bool(run.draws) and not are_weighted(run.draws)
-    return not (run.emulate or field or chains) and update.is_possible(run.earlier)
+    return not (run.emulate or field or chains) and update.is_possible(run.earlier.draws)
 
 
 def _refine(rng: np.random.Generator, run: Run, stage: Update) -> Stage:

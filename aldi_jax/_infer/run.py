@@ -11,6 +11,7 @@ from .._evaluation.evaluator import Evaluator
 from .._evaluation.points import Points
 from .._evaluation.runs import tags_of
 from .._fit.approximation import Approximation
+from .._targets.start import Earlier
 from .observing import Observer
 from .record import Draws, Record
 from .settings import Settings
@@ -64,8 +65,8 @@ class Run:
         self.coarse = coarse
         # The hidden positions and outputs of the caller's runs, as far as they lie in the prior's support.
         self.given: tuple[Float[np.ndarray, "M D"], Float[np.ndarray, "M K"]] | None = None
-        # The hidden draws of a result that was given as `start`, likewise.
-        self.earlier: Float[np.ndarray, "M D"] | None = None
+        # A result that was given as `start`. Its draws are hidden positions, likewise.
+        self.earlier: Earlier | None = None
         self.size = size  # of the ensemble that this call would choose
         self.record = Record(size)
         self.draws: list[Draws] = []

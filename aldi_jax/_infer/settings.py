@@ -53,11 +53,14 @@ class Settings:
     update_mass: float = 0.05
     # Below this share of effective draws, importance sampling costs more than a better fit or chains do.
     update_efficiency: float = 0.4
-    # A full look for other modes would cost as much as all the rest of an update. It takes this share of the
-    # draws, at least so many, and moves so many of them.
+    # New data whose rise of chi-square has a smaller chance than this call for a full look for other modes.
+    update_surprise: float = 1e-3
+    # That would cost as much as all the rest of an update. A short one takes this share of the draws, but at
+    # least so many; moves so many of them; and follows so many by Newton's method.
     update_share: float = 1 / 8
     fewest_update_draws: int = 128
     update_challengers: int = 32
+    update_leads: int = 2
 
     # Emulating
 

@@ -12,16 +12,19 @@ from .._algebra.arrays import cast, is_traced
 from .inputs import as_count, require_finite
 from .layout import Layout
 from .model import Model, Space
-from .targets import Target, TargetWithPrior
+from .targets import Target
 
 _OTHER_UNKNOWNS = "`start` is a result for other unknowns than this target's."
 
 
 @dataclasses.dataclass(frozen=True)
 class Earlier:
-    """A start that is the draws of an earlier result, along one leading axis."""
+    """A start that is the draws of an earlier result, along one leading axis, and what else that knows."""
 
     draws: PyTree
+    explored: bool  # by exact `infer`, which looked for every mode and was `ok`
+    prior_sd: dict[str, Any] | None
+    misfit: Float[np.ndarray, " 2"] | None  # the median chi-square, and the number of observations
 
 
 def read_ensemble(
@@ -59,10 +62,10 @@ def read_draws(target: Target, earlier: Earlier) -> tuple[Model, Float[np.ndarra
     except (ValueError, TypeError) as error:
         raise ValueError(f"{_OTHER_UNKNOWNS} Its draws have shape {own}. {error}") from None
     layout = Layout.of(tree, 1)
-    if example is not None and layout != example[0] and _are_alike(layout, example[0]):
+    if example is not None and layout != example[0] and layout.is_like(example[0]):
         tree = example[0].unflatten(layout.flatten(tree, 1))
         layout = example[0]
-    if example is not None and not _fits(target, layout, example[0]):
+    if example is not None and not target._serves(layout, example[0]):
         raise ValueError(
             f"{_OTHER_UNKNOWNS} Its draws have shape {layout}, but a position of the prior has shape "
             f"{example[0]}. Leave `start` out."
@@ -70,7 +73,7 @@ def read_draws(target: Target, earlier: Earlier) -> tuple[Model, Float[np.ndarra
     # The earlier precision does not bind a target that has its own.
     model = target._model(layout, target._arranged_dtype(tree) if example is None else example[1])
     with np.errstate(all="ignore"):
-        if model.prior is None and model.has_prior:
+        if model.is_program:
             # Under a trace, a value outside a site's support gives NaN and no error.
             hidden = eqx.filter_jit(model.space.hidden)(cast(tree, model.dtype), 1, "start")
         else:
@@ -84,12 +87,6 @@ def read_draws(target: Target, earlier: Earlier) -> tuple[Model, Float[np.ndarra
 
 def _without_integers(leaf: Any) -> Any:
     return np.asarray(leaf, float) if eqx.is_array(leaf) else leaf
-
-
-def _are_alike(layout: Layout, other: Layout) -> bool:
-    """A saved class opens as a dict of its fields, so the names decide and not the types."""
-    shapes = [[shape for shape in each.shapes if shape is not None] for each in (layout, other)]
-    return shapes[0] == shapes[1] and layout.names == other.names
 
 
 def _hidden(space: Space, dimension: int, physical: Float[np.ndarray, "M P"]) -> Float[np.ndarray, "L D"]:
@@ -141,7 +138,7 @@ def _read(target: Target, tree: PyTree, leading: int, name: str) -> tuple[Model,
     if not layout.size:
         raise ValueError(f"`{name}` has shape {Layout.of(tree)}, which leaves nothing to sample.")
     example = target._example()
-    if example is not None and not _fits(target, layout, example[0]):
+    if example is not None and not target._serves(layout, example[0]):
         expected = example[0]
         if leading:
             wanted = f"(N, {str(expected)[1:-1].rstrip(',')})" if expected.is_array else f"{expected} after N"
@@ -155,10 +152,3 @@ def _read(target: Target, tree: PyTree, leading: int, name: str) -> tuple[Model,
     model = target._model(layout, dtype)
     tree = tree if is_traced(tree) else jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, tree)
     return model, cast(model.space.hidden(cast(tree, dtype), leading, name), dtype)
-
-
-def _fits(target: Target, layout: Layout, expected: Layout) -> bool:
-    """A scalar prior serves any position, and a flat one serves a pytree of its size."""
-    if layout == expected or not (isinstance(target, TargetWithPrior) and expected.is_array):
-        return layout == expected
-    return expected.shapes == ((),) or (not layout.is_array and expected.shapes == ((layout.size,),))

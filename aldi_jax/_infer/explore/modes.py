@@ -67,10 +67,11 @@ def within(
     runs: int,
     most: int,
     known: Mixture | None = None,
+    peak: float = np.inf,
 ) -> Modes | None:
     """What Newton's method finds from the first of the `best` points, in about so many `runs`.
 
-    It leaves out the `known` modes, and begins with their scales.
+    It leaves out the `known` modes, begins with their scales, and gives up far above the Φ of their `peak`.
     """
     model = evaluate.model
     each_step = 5 + model.dimension * ((model.dimension + 3) / 2 if evaluate.is_blind else 1)
@@ -81,8 +82,12 @@ def within(
     for taken in range(_MOST_STEPS):
         if not team.running.any() or evaluate.evaluations + each_step * team.running.sum() > end:
             break
+        before = team.points.potential
         team = searchers.advance(rng, evaluate, team, taken)
-        team = team if known is None else _without_arrivals(team, known)
+        if known is not None:
+            after = team.points.potential
+            hopeless = after - (before - after) * (_MOST_STEPS - taken) > peak + margin(model.dimension)
+            team = _without_arrivals(team._replace(running=team.running & ~hopeless), known)
     usable = np.isfinite(team.best_log_mass) & ~escaped(model, team.best_roots)
     return find(model, team, most) if usable.any() else None
 

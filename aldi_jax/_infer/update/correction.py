@@ -12,12 +12,10 @@ from jaxtyping import Float, Int
 
 from ..._evaluation.evaluator import Evaluator
 from ..._evaluation.points import Points
-from ..._fit import clusters, gaussian, low_rank
-from ..._fit.low_rank import LowRank
+from ..._fit import clusters, gaussian
+from ..._fit.approximation import Components
 from ..._fit.mixture import Mixture, squares
 from ..._fit.proposal import Proposal
-from ..adapt import thin
-from ..explore import starts
 
 # Runs for each term of a regression, and for each component at the least.
 _RUNS_A_TERM = 2
@@ -38,6 +36,11 @@ _TAIL_WEIGHT = 0.05
 _WORTH_SLICING = 0.02
 _SLICE_OFFSETS = np.array([-1.1, 0.0, 1.1])
 _SLICE_WIDTH = 0.65
+
+
+def proposal_of(fit: Components) -> Proposal:
+    """Heavy tails, at a cost that does not grow with the unknowns."""
+    return Proposal(fit, 4.0 + 2 * fit.means.shape[1])
 
 
 def mixture_of(rng: np.random.Generator, draws: Float[np.ndarray, "M D"]) -> Mixture:
@@ -67,7 +70,7 @@ def design(
 ) -> Float[np.ndarray, "L D"]:
     """Enough of the draws to correct each component. Its own Gaussian makes up for any that it lacks."""
     dimension = draws.shape[1]
-    terms = _quadratic_terms(dimension) if evaluate.is_blind else dimension + 8
+    terms = _quadratic_terms(dimension) if evaluate.gradient_free else dimension + 8
     count = min(max(_FEWEST_RUNS, _RUNS_A_TERM * terms), gaussian.MOST_REGRESSED)
     count = max(count, 2 * _FEWEST_RUNS // mixture.size)
     draws = rng.permutation(np.unique(draws, axis=0))
@@ -80,7 +83,7 @@ def design(
     return np.vstack(parts)
 
 
-def corrected(rng: np.random.Generator, evaluate: Evaluator, old: Mixture, points: Points) -> Mixture:
+def corrected(rng: np.random.Generator, old: Mixture, points: Points) -> Mixture:
     log_terms = _log_terms(old, points.positions)
     log_shares = scipy.special.log_softmax(log_terms, axis=0)
     log_ratios = -points.potential - scipy.special.logsumexp(log_terms, axis=0)
@@ -96,7 +99,7 @@ def corrected(rng: np.random.Generator, evaluate: Evaluator, old: Mixture, point
         own = points.take(rows)._replace(potential=points.potential[rows] - log_shares[label, rows])
         if own.size >= means.shape[1] + 4:
             alone = bool(np.exp(log_shares[label, rows]).mean() > _ALONE)
-            fit = _regressed(evaluate, old, own, labels[rows], alone)
+            fit = _regressed(old, own, labels[rows])
             mean, root = fit if alone else _within_reach(*fit)
             means[label] += mean @ old.roots[label]
             roots[label] = root @ old.roots[label]
@@ -118,21 +121,8 @@ def with_tails(rng: np.random.Generator, body: Proposal, points: Points) -> Prop
     return body._replace(mixture=clusters.join([body.mixture, tails], [1, _TAIL_WEIGHT]))
 
 
-def low_rank_of(evaluate: Evaluator, points: Points) -> LowRank:
-    """From the gradients alone. So many unknowns have too few draws for their covariance."""
-    model = evaluate.model
-    start = starts.base(model)
-    if model.prior is None:
-        offsets, slopes = (rows - rows.mean(axis=0) for rows in (points.positions, points.slopes))
-        start = low_rank.diagonal(offsets, slopes, start.plain(points.positions.std(axis=0)[None], 0))
-    return thin.fitted(start, points, model.prior is not None)
-
-
-def _regressed(
-    evaluate: Evaluator, old: Mixture, own: Points, labels: Int[np.ndarray, " M"], alone: bool
-) -> gaussian.Fit:
+def _regressed(old: Mixture, own: Points, labels: Int[np.ndarray, " M"]) -> gaussian.Fit:
     """On values if there are enough, since weights depend on those. Slopes tell D times as much."""
-    prior = evaluate.model.prior
     white = old.whiten(own.positions, labels)
     # The runs are no draws from the new posterior, so their moments must not be blended in.
     held_out = np.zeros(own.size, bool)
@@ -140,9 +130,6 @@ def _regressed(
     if few and own.gradient is not None:
         missed = own.gradient - _slopes(old, own.positions)
         return _from_slopes(white, white + old.white_gradient(missed, white, labels))
-    if few and alone and own.residuals is not None and prior is not None:
-        residuals = np.hstack([own.residuals, prior.whiten(own.positions)])
-        return gaussian.from_residuals(white, residuals, held_out)
     return gaussian.from_potential(white, own.potential, held_out)
 
 

@@ -1,15 +1,20 @@
-"""The draws of a `Result` that is given as `start`."""
+"""A `Result` that is given as `start`: its draws, and how far its exploration still holds."""
 
 import math
 
 import equinox as eqx
 import jax
 import numpy as np
+import scipy.special
 from jaxtyping import Float, PyTree
 
+from ..._evaluation.points import Points
+from ..._results.criticism import misfit_of, prior_sd_of
 from ..._results.predict import spread
 from ..._results.result import Result
 from ..._targets.start import Earlier
+from ..emulate.emulator import count_of
+from ..run import Run
 
 # More draws, or more numbers, would hardly improve a first fit.
 _MOST_DRAWS = 4096
@@ -17,6 +22,8 @@ _MOST_VALUES = 2**22
 _FEWEST_DRAWS = 128
 # The hints that an exploration gets.
 _HINTS = 8
+# A prior's sd has grown if it is so many times what it was, which rounding does not explain.
+_WIDER = 1.01
 
 
 def as_start(start: PyTree | Result | None) -> PyTree | Earlier | None:
@@ -33,10 +40,51 @@ def as_start(start: PyTree | Result | None) -> PyTree | Earlier | None:
     width = sum(leaf.size for leaf in leaves) // count
     most = int(np.clip(_MOST_VALUES // width, _FEWEST_DRAWS, _MOST_DRAWS))
     if count > most:
-        return Earlier(spread(draws, repeats, most))
-    arrays, rest = eqx.partition(draws, eqx.is_array)
-    rows = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(count, *leaf.shape[len(repeats) + 2 :]), arrays)
-    return Earlier(eqx.combine(rows, rest))
+        draws = spread(draws, repeats, most)
+    else:
+        arrays, rest = eqx.partition(draws, eqx.is_array)
+        rows = jax.tree.map(lambda leaf: np.reshape(leaf, (count, *leaf.shape[len(repeats) + 2 :])), arrays)
+        draws = eqx.combine(jax.tree.map(np.asarray, rows), rest)
+    explored = bool(start._stages) and not (repeats or start._emulated) and bool(start.ok)
+    return Earlier(draws, explored, start._prior_sd, start._misfit)
+
+
+def draws_of(run: Run) -> Float[np.ndarray, "M D"]:
+    assert run.earlier is not None
+    return run.earlier.draws
+
+
+def has_explored(run: Run) -> bool:
+    """Whether the earlier run looked for modes all over this prior, as far as its result can tell."""
+    earlier = run.earlier
+    assert earlier is not None
+    new = prior_sd_of(run.evaluate.model)
+    if new is None or not earlier.explored:
+        return earlier.explored
+    old = earlier.prior_sd or {}
+    return all(name in old and bool(np.all(sd <= _WIDER * old[name])) for name, sd in new.items())
+
+
+def are_data_consistent(run: Run, points: Points) -> bool:
+    """Whether the data are no fewer, and χ² at these draws has risen only as much as the new ones explain.
+
+    A mode that the old data ruled out can come back only if the new ones fit the known mode badly.
+    """
+    assert run.earlier is not None
+    model = run.evaluate.model
+    if run.earlier.misfit is None or model.observations is None:
+        return True
+    before, count = map(float, run.earlier.misfit)
+    added = count_of(model) - count
+    if added < 0 or not (model.least_squares and before):
+        return added >= 0
+    misfit = misfit_of(model, points.positions, points.potential)
+    assert misfit is not None
+    # A model that never fitted its data will fit the new ones no better.
+    scale = max(1, before / count)
+    return bool(
+        misfit[0] - before < scale * scipy.special.chdtri(max(added, 1), run.settings.update_surprise)
+    )
 
 
 def hints(draws: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "H D"]:

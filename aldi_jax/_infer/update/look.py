@@ -15,6 +15,7 @@ from ..._fit.mixture import Mixture
 from ..._fit.proposal import Proposal
 from ..explore import challenge, leads, modes, starts
 from ..run import Run
+from .earlier import draws_of
 
 # Of the earlier draws, so many that the fit covers least are run.
 _WITNESSES = 8
@@ -35,11 +36,10 @@ class Found(NamedTuple):
     gaussians: Mixture | None = None  # on all that it misses
 
 
-def witnesses(run: Run, proposal: Proposal) -> Points:
+def witnesses(run: Run, proposal: Proposal) -> Float[np.ndarray, "W D"]:
     """A fit can lose a light mode, or a tail, that the earlier draws had."""
-    assert run.earlier is not None
-    draws = np.unique(run.earlier, axis=0)
-    return run.evaluate.with_residuals(draws[np.argsort(proposal.log_density(draws))[:_WITNESSES]]).finite()
+    draws = np.unique(draws_of(run), axis=0)
+    return draws[np.argsort(proposal.log_density(draws))[:_WITNESSES]]
 
 
 def are_uncovered(points: Points, proposal: Proposal, log_integral: float) -> np.ndarray:
@@ -47,25 +47,27 @@ def are_uncovered(points: Points, proposal: Proposal, log_integral: float) -> np
 
 
 def around(
-    rng: np.random.Generator, run: Run, proposal: Proposal, log_integral: float, hints: Points
+    rng: np.random.Generator, run: Run, proposal: Proposal, log_integral: float, hints: Points, full: bool
 ) -> Found:
     evaluate = run.evaluate
     settings = run.settings
     prior = evaluate.model.prior
     fit: Components = proposal.mixture
     count = challenge.thorough_count(run)
-    if isinstance(fit, Mixture):
+    challengers = settings.challengers if full else settings.update_challengers
+    if isinstance(fit, Mixture) and not full:
         count = max(settings.fewest_update_draws, int(settings.update_share * count))
     draws = evaluate.with_residuals(_scattered(rng, run, fit, count))
     points = concatenate([hints, draws.finite()])
     if evaluate.is_blind:
         points = concatenate([points, evaluate(_one_at_a_time(rng, fit, draws.positions)).finite()])
-    parted = challenge.parted(rng, run, fit, points, settings.update_challengers, doubts_fit=False)
+    parted = challenge.parted(rng, run, fit, points, challengers, doubts_fit=False)
     if isinstance(fit, LowRank):
         return Found(parted.positions)
 
+    followed = parted if full else parted.take(slice(settings.update_leads))
     suspects = [
-        (mode, evaluate(_draws(rng, mode))) for mode in _modes(rng, run, proposal, log_integral, parted)
+        (mode, evaluate(_draws(rng, mode))) for mode in _modes(rng, run, proposal, log_integral, followed)
     ]
     gaussians = [mode for mode, _ in suspects]
     masses = [_missed_mass(own, mode, proposal, log_integral) for mode, own in suspects]
@@ -89,8 +91,9 @@ def _modes(
     evaluate = run.evaluate
     if not parted.size:
         return []
+    peak = -log_integral - float(proposal.log_density(proposal.mixture.means).max())
     runs = _FOLLOWING_RUNS + evaluate.is_blind * _RUNS_AN_ENTRY * evaluate.model.dimension**2
-    found = modes.within(rng, evaluate, parted, runs, run.settings.most_modes, proposal.mixture)
+    found = modes.within(rng, evaluate, parted, runs, run.settings.most_modes, proposal.mixture, peak)
     if found is None:
         return []
     log_shares = found.log_mass - log_integral
@@ -114,14 +117,13 @@ def _missed_mass(draws: Points, gaussian: Mixture, proposal: Proposal, log_integ
 def _scattered(rng: np.random.Generator, run: Run, fit: Components, count: int) -> Float[np.ndarray, "M D"]:
     """Draws from the prior. With none, as a search scatters its starts, and across the origin."""
     model = run.evaluate.model
-    assert run.earlier is not None
     white = halton.normal(rng, count, model.dimension)
     if model.prior is not None:
         return model.prior.colour(np.where(np.arange(count) < count // _STRETCHED, 2.0, 1.0)[:, None] * white)
     third = count // 6 * 2
     reach = np.geomspace(starts.NEAREST, starts.FARTHEST, third)[:, None]
     around = fit.colour(reach * white[:third], rng.choice(fit.size, third, p=fit.weights))
-    across = white[third : 2 * third] * np.sqrt(np.mean(run.earlier**2, axis=0))
+    across = white[third : 2 * third] * np.sqrt(np.mean(draws_of(run) ** 2, axis=0))
     return np.vstack([around, across, starts.scatter(rng, model, fit.means[:1], third, 0)])
 
 

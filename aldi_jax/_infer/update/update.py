@@ -6,21 +6,23 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..._evaluation.evaluator import Evaluator
 from ..._evaluation.points import Points, concatenate
 from ..._fit import clusters
 from ..._fit.approximation import Approximation, Components
-from ..._fit.low_rank import FEWEST_ROWS, LowRank, most_rows
+from ..._fit.low_rank import LowRank
 from ..._fit.mixture import Mixture
 from ..._fit.proposal import Proposal
 from ..._fit.weights import from_logs, log_mean, resample
 from ..adapt import defensive
+from ..emulate.archive import Archive
 from ..run import Run
-from . import correction, look
+from . import correction, earlier, emulated, look, thin
+from .correction import proposal_of
 
 _MOST_ROUNDS = 6
 # A refit flatters itself on the runs that it was fitted to, so it must promise to save this many rounds.
 _SAVED_ROUNDS = 2.0
-_ROWS_A_DIRECTION = 3
 _WIDE_RUNS = 48
 _MISSED_WEIGHT = 0.03
 _PARTICLES = 32
@@ -31,40 +33,46 @@ class Update(NamedTuple):
     """It corrects a fit to the earlier draws, tries it on fresh ones, and looks for mass elsewhere.
 
     It ends as "close", if its `proposal` is fit for importance sampling; as "loose", if that is only in the
-    right place; or as "far", if the earlier posterior is no guide to the new one.
+    right place; or as "far", if the earlier posterior is no guide to the new one. It pauses as "unexplored"
+    where the earlier exploration does not hold for this target, so that a short look will not do.
     """
 
     points: Points
     body: Components
     proposal: Proposal  # of the body, and perhaps of components for its tails
     pool: Points  # the runs that shape the fit
+    archive: Archive | None  # their outputs, where an emulator corrects the fit
     fresh: Points | None = None  # the latest round, which has not shaped the proposal
     rounds: int = 0
     settled: bool = False
     leads: Float[np.ndarray, "H D"] | None = None  # where it has found other mass
+    full_look: bool = False
     outcome: str = ""
 
     @classmethod
     def begin(cls, rng: np.random.Generator, run: Run, dense: bool) -> "Update":
         """With runs at some of the earlier draws."""
         evaluate = run.evaluate
-        draws = run.earlier
-        assert draws is not None
+        draws = earlier.draws_of(run)
+        archive = None
         if dense:
             body = correction.mixture_of(rng, draws)
             body = body if evaluate.gradient_free else correction.sliced(rng, body, draws)
-            tried = evaluate.with_residuals(correction.design(rng, evaluate, body, draws))
+            if evaluate.gradient_free and evaluate.model.output is not None:
+                archive = Archive.empty(evaluate.model)
+                design = emulated.design(rng, draws)
+            else:
+                design = correction.design(rng, evaluate, body, draws)
+            design = np.vstack([design, look.witnesses(run, proposal_of(body))])
+            tried, archive = _evaluated(evaluate, design, archive)
         else:
-            body, tried = _low_rank(rng, run, draws)
+            body, tried = thin.begin(rng, evaluate, draws, run.settings.most_modes)
         pool = tried.finite()
-        if pool.size < tried.size / 4:
-            return cls(tried.take(slice(_PARTICLES)), body, _proposal(body), pool, outcome="far")
-        state = cls(pool.take(rng.permutation(pool.size)[:_PARTICLES]), body, _proposal(body), pool)
-        if not dense:
-            return state
-        return state._replace(pool=concatenate([pool, look.witnesses(run, state.proposal)]))._refitted(
-            rng, run
-        )
+        state = cls(tried.take(slice(_PARTICLES)), body, proposal_of(body), pool, archive)
+        if pool.size < max(tried.size / 4, _FEWEST_DRAWS):
+            return state._replace(outcome="far")
+        state = state._replace(points=pool.take(rng.permutation(pool.size)[:_PARTICLES]))
+        return state._refitted(rng, run) if dense else state
 
     @property
     def fit(self) -> Approximation:
@@ -74,11 +82,13 @@ class Update(NamedTuple):
         if _is_far(rng, run, self.body):
             return self._replace(outcome="far")
         if self.settled:
-            return self._conclude(rng, run)
+            holds = self.full_look or (
+                earlier.has_explored(run) and earlier.are_data_consistent(run, self.points)
+            )
+            return self._conclude(rng, run) if holds else self._replace(outcome="unexplored")
         evaluate = run.evaluate
         draws = self.proposal.draw(rng, evaluate.round_width)[1]
-        near = np.full(len(draws.positions), np.median(self.points.potential))
-        fresh = evaluate.with_residuals(draws.positions, near)
+        fresh, archive = _evaluated(evaluate, draws.positions, self.archive)
         if np.isinf(fresh.potential).all():
             return self._replace(outcome="far")
         weights = from_logs(-fresh.potential - draws.log_density, math.isqrt(fresh.size))
@@ -87,27 +97,37 @@ class Update(NamedTuple):
             pool=concatenate([self.pool, fresh.finite()]),
             fresh=fresh.values(),
             rounds=self.rounds + 1,
+            archive=archive,
         )
+        cost = _cost(fresh, self.proposal, self.proposal)
+        # No proposal costs less than one run a draw, so a good one need not be refitted to know.
+        if after.rounds == _MOST_ROUNDS or (cost - 1) * run.min_ess <= _SAVED_ROUNDS * fresh.size:
+            return after._replace(settled=True)
         refitted = after._refitted(rng, run)
-        saving = _cost(fresh, self.proposal, self.proposal) - _cost(fresh, self.proposal, refitted.proposal)
-        pays = saving * run.min_ess > _SAVED_ROUNDS * fresh.size
-        return refitted if pays and after.rounds < _MOST_ROUNDS else after._replace(settled=True)
+        saving = cost - _cost(fresh, self.proposal, refitted.proposal)
+        return refitted if saving * run.min_ess > _SAVED_ROUNDS * fresh.size else after._replace(settled=True)
+
+    def with_full_look(self) -> "Update":
+        return self._replace(full_look=True, outcome="")
 
     def _refitted(self, rng: np.random.Generator, run: Run) -> "Update":
         if isinstance(self.body, LowRank):
-            body = correction.low_rank_of(run.evaluate, self.pool)
-            return self._replace(body=body, proposal=_proposal(body))
-        body = correction.corrected(rng, run.evaluate, self.body, self.pool)
-        return self._replace(body=body, proposal=correction.with_tails(rng, _proposal(body), self.pool))
+            body = thin.corrected(run.evaluate, self.body, self.pool)
+            return self._replace(body=body, proposal=proposal_of(body))
+        if self.archive is not None:
+            proposal = emulated.proposal(rng, run, self.body, self.pool, self.archive)
+            return self._replace(body=proposal.mixture, proposal=proposal)
+        body = correction.corrected(rng, self.body, self.pool)
+        return self._replace(body=body, proposal=correction.with_tails(rng, proposal_of(body), self.pool))
 
     def _conclude(self, rng: np.random.Generator, run: Run) -> "Update":
         fresh = self.fresh
         assert fresh is not None
         proposal = self.proposal
         log_integral = log_mean(-fresh.potential - proposal.log_density(fresh.positions))[0]
-        witnesses = look.witnesses(run, proposal)
-        found = look.around(rng, run, proposal, log_integral, witnesses)
-        ended = self._replace(pool=self.pool.values(), leads=found.leads)
+        witnesses = run.evaluate.with_residuals(look.witnesses(run, proposal)).finite()
+        found = look.around(rng, run, proposal, log_integral, witnesses, self.full_look)
+        ended = self._replace(pool=self.pool.values(), archive=None, leads=found.leads)
         if len(found.leads):
             return ended._replace(outcome="far")
         efficient = _cost(fresh, proposal, proposal) * run.settings.update_efficiency < 1
@@ -123,29 +143,20 @@ class Update(NamedTuple):
         )
 
 
-def is_possible(draws: Float[np.ndarray, "M D"] | None) -> bool:
+def is_possible(draws: Float[np.ndarray, "M D"]) -> bool:
     """Whether these draws have a spread in every coordinate, as those of one that was `Fixed` have not."""
-    if draws is None or len(np.unique(draws, axis=0)) < _FEWEST_DRAWS:
+    if len(np.unique(draws, axis=0)) < _FEWEST_DRAWS:
         return False
     widths = draws.std(axis=0)
     return bool((np.isfinite(widths) & (widths > 1e-12 * np.abs(draws).max(axis=0))).all())
 
 
-def _proposal(fit: Components) -> Proposal:
-    """Heavy tails, at a cost that does not grow with the unknowns."""
-    return Proposal(fit, 4.0 + 2 * fit.means.shape[1])
-
-
-def _low_rank(rng: np.random.Generator, run: Run, draws: Float[np.ndarray, "M D"]) -> tuple[LowRank, Points]:
-    """From as many of the draws as its directions call for."""
-    evaluate = run.evaluate
-    draws = rng.permutation(np.unique(draws, axis=0))[: most_rows(draws.shape[1])]
-    pool = evaluate(draws[:FEWEST_ROWS])
-    while True:
-        fit = correction.low_rank_of(evaluate, pool.finite())
-        if pool.size >= min(len(draws), _ROWS_A_DIRECTION * fit.rank):
-            return fit, pool
-        pool = concatenate([pool, evaluate(draws[pool.size : 2 * pool.size])])
+def _evaluated(
+    evaluate: Evaluator, positions: Float[np.ndarray, "M D"], archive: Archive | None
+) -> tuple[Points, Archive | None]:
+    return (
+        (evaluate(positions), None) if archive is None else emulated.evaluated(evaluate, positions, archive)
+    )
 
 
 def _cost(fresh: Points, source: Proposal, proposal: Proposal) -> float:
@@ -161,8 +172,7 @@ def _widths(draws: Float[np.ndarray, "M D"]) -> Float[np.ndarray, " D"]:
 
 def _is_far(rng: np.random.Generator, run: Run, fit: Components) -> bool:
     """Whether the fit has left the earlier draws, or is much wider than they are."""
-    old = run.earlier
-    assert old is not None
+    old = earlier.draws_of(run)
     labels = rng.choice(fit.size, len(old), p=fit.weights)
     new = fit.colour(rng.standard_normal(old.shape), labels)
     if not (_widths(new) < run.settings.update_widening * _widths(old)).all():
