@@ -2,6 +2,7 @@
 
 import resource
 import sys
+import warnings
 
 import jax
 
@@ -22,6 +23,8 @@ def measure(steps: int) -> tuple[float, float]:
         return result.draws.mean()
 
     observations = darcy.problem().observations
+    # Only the memory matters here, and not whether the derivative is the posterior's.
+    warnings.filterwarnings("ignore", "The derivative of", aj.SamplingWarning)
     compiled = jax.jit(jax.grad(spread)).lower(observations).compile()
     compiled(observations).block_until_ready()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10)

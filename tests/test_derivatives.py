@@ -85,6 +85,12 @@ def test_other_samplers_warn_unless_the_posterior_is_gaussian(mode):
         assert np.isfinite(mean(jnp.exp)).all()
 
 
+@pytest.mark.parametrize("sampler", [aj.KineticLangevin(0.1), aj.LocalizedALDI(0.05, bandwidth=1.0)])
+def test_samplers_whose_paths_part_warn_on_a_gaussian_too(sampler):
+    with pytest.warns(aj.SamplingWarning, match="paths part.*reweight"):
+        jax.jit(jax.jacfwd(lambda y: draws(problem(y, jnp.negative), sampler).mean())).lower(1.5)
+
+
 def test_outside_jit_a_slight_bend_is_quiet():
     assert jax.grad(lambda y: draws(problem(y, lambda u: u + 0.005 * u**2), aj.ALDI(0.1)).mean())(1.5) > 0.3
 

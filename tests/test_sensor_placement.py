@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 import aldi_jax as aj
 
@@ -25,6 +26,7 @@ def exact_spread(sensors):
     return spread(np.reshape(aj.infer(key(2), problem, min_ess=MIN_ESS).draws, (-1, CELLS)))
 
 
+@pytest.mark.filterwarnings("ignore:The derivative of.*reweight")
 def test_descending_the_spread_through_the_sampler_improves_the_layout(default_promotion, optimised):
     optimiser, gradient = optax.adam(0.1), jax.jit(jax.grad(sampled_spread))
     start = sensors = jnp.linspace(2.5, 3.5, 4)

@@ -81,8 +81,11 @@ def summary_of(sampler, start, **settings):
 
 
 POINT = np.array([0.3, 0.2, 1.5, 1.0, 0.5])
+# These compare with differences of the same path, which need not be the posterior's.
+of_the_path = pytest.mark.filterwarnings("ignore:The derivative of.*reweight")
 
 
+@of_the_path
 def test_forward_and_reverse_mode_reach_every_part_of_the_target():
     summary = summary_of(aj.ALDI(gradient_free=True), 16, num_steps=13)
     reverse = jax.jit(jax.value_and_grad(summary))
@@ -92,6 +95,7 @@ def test_forward_and_reverse_mode_reach_every_part_of_the_target():
     np.testing.assert_allclose(jax.jit(jax.jacfwd(summary))(POINT), expected, rtol=1e-5)
 
 
+@of_the_path
 @pytest.mark.parametrize(
     "sampler",
     [aj.LocalizedALDI(bandwidth=1.0), aj.KineticLangevin(), aj.EnKBF(), aj.EKI()],
@@ -104,6 +108,7 @@ def test_adaptive_samplers_give_the_gradient_of_their_path(sampler):
     )
 
 
+@of_the_path
 def test_the_gradient_through_darcy_agrees_with_finite_differences_in_little_memory():
     darcy, sampler = aj.problems.Darcy1D(), aj.ALDI(0.01, gradient_free=True)
 

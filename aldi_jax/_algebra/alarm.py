@@ -30,11 +30,8 @@ class Alarm:
     if_compiled: Callable[[], None]
 
     @classmethod
-    def refusal(cls, message: str) -> "Alarm":
-        def refuse() -> None:
-            raise TypeError(message)
-
-        return cls(refuse, refuse)
+    def always(cls, sound: Callable[[], None]) -> "Alarm":
+        return cls(sound, sound)
 
 
 # From the watched values and the others, the alarm and whether there is a doubt.
@@ -43,7 +40,11 @@ Judge = Callable[[list[Array], PyTree], tuple[Alarm, Bool[Any, ""]]]
 
 def refused(values: PyTree, watched: Sequence[Any], message: str) -> PyTree:
     """`values`, whose derivative by any of `watched` is a `TypeError`."""
-    return alarmed(values, watched, lambda *_: (Alarm.refusal(message), np.True_))
+
+    def refuse() -> None:
+        raise TypeError(message)
+
+    return alarmed(values, watched, lambda *_: (Alarm.always(refuse), np.True_))
 
 
 def alarmed(values: PyTree, watched: Sequence[Any], judge: Judge, evidence: PyTree = None) -> PyTree:

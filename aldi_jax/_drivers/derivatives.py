@@ -29,7 +29,8 @@ T = TypeVar("T")
 # Points on the line through the mean and a particle; and the weights that measure what a parabola leaves.
 _LINE = np.linspace(-1, 1, 5)
 _RESIDUE = np.linalg.qr(np.vander(_LINE, increasing=True))[0][:, 3:]
-# A posterior is nearly Gaussian if the root mean square of that residue in Φ is below this.
+# A posterior is nearly Gaussian if the root mean square of that residue in Φ is below this. On a bent
+# model of one unknown, `ALDI` with 32 particles is then off by 1%, or 2% without gradients.
 _MOST_RESIDUE = 0.02
 
 _REMEDY = "Draw with `infer` or `EnsembleHMC`, and differentiate `reweight` of the result."
@@ -44,6 +45,10 @@ _DOUBTFUL = (
     "The derivative of this sampler's steps cannot be trusted: the posterior is not nearly Gaussian, or the "
     f"run had a fault or failed runs. It can then be wrong by any factor. {_REMEDY}"
 )
+_CHAOTIC = (
+    "The derivative of the steps of `{}` cannot be trusted: its nearby paths part even on a Gaussian "
+    f"posterior, so it can be wrong by any factor. {_REMEDY}"
+)
 _UNSEEN = (
     "The derivative of this sampler's steps holds only for a nearly Gaussian posterior, and can otherwise be "
     "wrong by any factor. This model is not linear, and compiled code cannot check how far from that it is; "
@@ -56,10 +61,14 @@ def guarded(path: Callable[[], T], plan: Plan, start: PyTree, state_of: Callable
     if not is_traced(plan.model, plan.sampler, start) and not version_of(plan.model).holds_tracers:
         return path()
     potential = closed_potential(plan.model)
+    name = type(plan.sampler).__name__
     if plan.sampler._metropolised:
         given = jax.tree.leaves(eqx.filter((plan.model, plan.sampler, start), eqx.is_array))
-        return _without_derivative(path, [*potential.constants, *given], type(plan.sampler).__name__)
+        return _without_derivative(path, [*potential.constants, *given], name)
     outputs = path()
+    if plan.sampler._chaotic:
+        alarm = Alarm.always(lambda: warn(_CHAOTIC.format(name)))
+        return alarmed(outputs, potential.constants, lambda *_: (alarm, np.True_))
     state = state_of(outputs)
     faulty = (state.status.code != Code.OK.value) | (state.failures.total > 0)
     trace = potential._replace(constants=[])

@@ -46,6 +46,8 @@ class Sampler(eqx.Module):
     _stochastic: ClassVar[bool] = True
     _interacting: ClassVar[bool] = True
     _collapses: ClassVar[bool] = False
+    # Nearby paths part even on a Gaussian, so their derivative grows without bound.
+    _chaotic: ClassVar[bool] = False
     # With a gradient and a stable step, only noise takes a particle uphill.
     _descends: ClassVar[bool] = False
     # Without noise, a stable step moves the particles against each other by at most this many spreads.

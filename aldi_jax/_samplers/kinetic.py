@@ -1,6 +1,6 @@
 """Second-order Langevin dynamics, preconditioned by the ensemble."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,8 @@ class KineticLangevin(HalvesSampler):
 
     step_size: Any
     friction: Any
+
+    _chaotic: ClassVar[bool] = True
 
     def __init__(self, step_size: float | None = None, *, friction: float = 1.0):
         self.step_size = as_step_size(step_size)

@@ -1,6 +1,6 @@
 """ALDI with a local covariance for each particle."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -41,6 +41,8 @@ class LocalizedALDI(Sampler):
     step_size: Any
     bandwidth: Any
     gradient_free: bool = eqx.field(static=True)
+
+    _chaotic: ClassVar[bool] = True
 
     def __init__(self, step_size: float | None = None, *, bandwidth: float, gradient_free: bool = False):
         self.step_size = as_step_size(step_size)
