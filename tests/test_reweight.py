@@ -128,7 +128,9 @@ def test_another_posterior_has_its_mean_and_evidence():
     np.testing.assert_allclose(found.mean(lambda u: np.sort(u)), found.mean(jnp.sort))
 
 
-@pytest.mark.parametrize("change", [{"data": DATA + 3}, {"noise": 50.0}, {"noise": 1e-3}], ids=str)
+@pytest.mark.parametrize(
+    "change", [{"data": DATA + 3}, {"noise": 5.0}, {"noise": 50.0}, {"noise": 1e-3}], ids=str
+)
 def test_a_posterior_that_the_draws_do_not_cover_is_not_ok(change):
     assert not aj.reweight(linear_fit(), linear_problem(**change)).ok
 

@@ -1,5 +1,6 @@
 """Whether the draws of one posterior cover another well enough for importance weights."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,8 @@ from .diagnostics import ess, halves
 
 # Effective draws, their correlation counted, for an error of a tenth of an sd.
 _LEAST_ESS = 100
+# A Gaussian that is 1.7 times as wide as the draws has about this shape of tail, or one that is 1.3 sds away.
+_MOST_HILL = 0.6
 # More failed runs than this share cut into the posterior.
 _MOST_FAILURES = 1 / 200
 # Draws end abruptly where their outermost twentieth is narrower than the next tenth. A normal distribution
@@ -61,4 +64,12 @@ def judge(log_weights: Float[Array, "*repeats draw N"]) -> tuple[Float[Array, ""
     chains = jnp.swapaxes(jnp.maximum(log_weights, -10), -1, -2).reshape(1, -1, log_weights.shape[-2])
     worth = ess(halves(chains), None)[0] if chains.shape[2] >= 8 else chains.shape[1]
     even = (size > len(weights) / 2) | (size * jnp.minimum(worth / len(weights), 1) >= _LEAST_ESS)
-    return size, even & ~is_heavy_tailed(weights) & (failed.mean() <= _MOST_FAILURES)
+    light = ~is_heavy_tailed(weights) & (_hill(log_weights.ravel()) <= _MOST_HILL)
+    return size, even & light & (failed.mean() <= _MOST_FAILURES)
+
+
+def _hill(log_weights: Float[Array, " M"]) -> Float[Array, ""]:
+    """Hill's (1975) estimate of the tail's shape. For a wider target it is twice as precise as Pareto k."""
+    count = max(1, int(min(len(log_weights) / 5, 3 * math.sqrt(len(log_weights)))))
+    largest = jnp.sort(log_weights)[-count - 1 :]
+    return jnp.mean(largest[1:] - largest[0])
