@@ -41,7 +41,7 @@ def as_runs(model: Model, blocks: list[runs.Rows]) -> Runs | None:
     physical = np.concatenate([block[:, :size] for block in blocks])
     outputs = np.concatenate([block[:, size:] for block in blocks])
     outputs[failures.of_outputs(model, outputs)] = np.nan
-    if model.prior is None and model.has_prior:
+    if model.is_program:
         # A probabilistic program runs on unconstrained values, and its positions may hold many more.
         physical = physical.astype(model.dtype)
         one = jax.tree.leaves(eqx.filter(space.position(physical[:1]), eqx.is_array))

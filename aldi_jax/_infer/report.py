@@ -128,6 +128,10 @@ def result_of(run: Run, code: Code, detail: str, rough: Sequence[Points] = ()) -
     stages |= {name: np.array([place, runs]) for place, (name, runs) in enumerate(record.costs.items())}
     beside = outputs.beside(run, rough or [last])
     exact = bool(run.draws) and not emulated and run.observer is None
+    if run.observer is None:
+        misfit = _misfit(model, ensembles[-1], beside.predictions)
+    else:
+        misfit = misfit_of(model, last.positions, last.potential)
     result = hand_over(
         Result(
             draws=model.space.position(kept) if run.observer is None else run.observer.unflatten(kept),
@@ -147,7 +151,7 @@ def result_of(run: Run, code: Code, detail: str, rough: Sequence[Points] = ()) -
             _emulator_error=np.array(record.emulator_error, model.dtype) if emulated else None,
             _log_density=_log_density(model, kept, ensembles) if exact else None,
             _data_set=data_set_of(model),
-            _misfit=_misfit(model, last, beside.predictions),
+            _misfit=misfit,
             _prior_sd=prior_sd_of(model) if run.observer is None else None,
         )
     )
@@ -168,11 +172,11 @@ def _log_density(
     return np.concatenate([model.physical_log_density(*part) for part in parts]).astype(model.dtype)
 
 
-def _misfit(model: Model, last: Points, predictions: PyTree | None) -> Float[np.ndarray, " 2"] | None:
+def _misfit(model: Model, last: Draws, predictions: PyTree | None) -> Float[np.ndarray, " 2"] | None:
     outputs = None
     if predictions is not None and model.output is not None:
         outputs = model.output.flatten(predictions, 2)[-1]
-    return misfit_of(model, last.positions, last.potential, outputs)
+    return misfit_of(model, last.values, last.potential, outputs)
 
 
 def _evidence(run: Run) -> tuple[float, float]:

@@ -34,7 +34,9 @@ def misfit_of(
     xp = namespace(chi_square, model)
     median = xp.median(xp.where(xp.isnan(chi_square), np.inf, chi_square), axis=-1)
     count = xp.full_like(median, count_of(model.present, model.observations))
-    return xp.stack([xp.where(xp.isfinite(median), median, 0), count], axis=-1).astype(model.dtype)
+    return xp.stack([xp.where((median > 0) & (median < np.inf), median, 0), count], axis=-1).astype(
+        model.dtype
+    )
 
 
 def _chi_square(
