@@ -113,6 +113,7 @@ def stepped(step):
         (lambda u: jnp.fft.irfft(jnp.fft.rfft(u) / 2), True),
         (stepped(lambda state, u: jnp.roll(state, 1) / 2 + u), True),
         (stepped(lambda state, u: state * u), False),
+        (lambda u: jax.lax.scan(lambda x, t: (x * u + t, x), jnp.ones(3), jnp.ones(4))[1], False),
         (lambda u: jnp.linalg.solve(MATRIX[:3] + jnp.diag(u), np.ones(3)), False),
         (lambda u: u + u.astype(int).astype(float), False),
         (lambda u: jnp.where(u > 0, u, 2 * u), False),

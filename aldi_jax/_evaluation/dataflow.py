@@ -70,7 +70,7 @@ class Analysis(NamedTuple, Generic[Fact]):
             return [self.apply(equation, given)] * len(equation.outvars)
         body = equation.params.get("jaxpr") or equation.params.get("call_jaxpr")
         body = body or next(iter(jaxprs_in_params(equation.params)))
-        first, count = _carry(equation)
+        first, count = _carry(equation, getattr(body, "jaxpr", body)) if name == "scan" else (0, 0)
         while True:
             outputs = self.follow(body, given)
             carried = list(map(self.join, given[first : first + count], outputs))
@@ -82,6 +82,14 @@ class Analysis(NamedTuple, Generic[Fact]):
         return functools.reduce(self.join, facts, self.constant(0))
 
 
-def _carry(equation: Any) -> tuple[int, int]:
-    """Where the values that a loop carries begin among its inputs, and their number."""
-    return equation.params.get("num_consts", 0), equation.params.get("num_carry", 0)
+def _carry(scan: Any, body: Any) -> tuple[int, int]:
+    """Where the values that a loop carries begin among its inputs, and their number.
+
+    They are known by their shapes, since the parameters of a scan differ between versions of JAX.
+    """
+
+    def unstacked(outer: list[Any], inner: list[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    count = unstacked(scan.outvars, body.outvars)
+    return unstacked(scan.invars, body.invars) - count, count

@@ -66,7 +66,8 @@ def _apply(equation: Any, given: list[_Reach]) -> _Reach:
     is_scaled = name in ("mul", "div") and not all(each.position for each in given)
     if name in SUMS or is_scaled:
         return found._replace(absurd=found.absurd and not found.position)
-    is_logic = all(output.aval.dtype == bool for output in equation.outvars)
+    # `jnp.select` turns its conditions into an index.
+    is_logic = all(output.aval.dtype.kind in "biu" for output in equation.outvars)
     return plain._replace(compared=found.compared) if is_logic or name == "mul" else plain
 
 
