@@ -135,6 +135,15 @@ def test_a_posterior_that_the_draws_do_not_cover_is_not_ok(change):
     assert not aj.reweight(linear_fit(), linear_problem(**change)).ok
 
 
+def test_a_much_narrower_posterior_is_ok_if_enough_draws_lie_in_it():
+    def target(sd):
+        return aj.LogDensity(Partial(lambda sd, u: -(u @ u) / sd**2 / 2, sd))
+
+    found = aj.reweight(aj.infer(key(), target(1.0), np.zeros(2), min_ess=40_000), target(0.07))
+    assert found.ok and found.ess < 1000
+    assert abs(found.log_evidence_ratio - 2 * np.log(0.07)) < 4.5 / np.sqrt(40_000 * 2 * 0.07**2)
+
+
 def test_a_result_that_is_not_ok_stays_so():
     result = linear_fit()
     assert aj.reweight(result, linear_problem()).ok

@@ -64,12 +64,14 @@ def judge(log_weights: Float[Array, "*repeats draw N"]) -> tuple[Float[Array, ""
     chains = jnp.swapaxes(jnp.maximum(log_weights, -10), -1, -2).reshape(1, -1, log_weights.shape[-2])
     worth = ess(halves(chains), None)[0] if chains.shape[2] >= 8 else chains.shape[1]
     even = (size > len(weights) / 2) | (size * jnp.minimum(worth / len(weights), 1) >= _LEAST_ESS)
-    light = ~is_heavy_tailed(weights) & (_hill(log_weights.ravel()) <= _MOST_HILL)
+    light = ~is_heavy_tailed(weights) & (_hill(log_weights.ravel(), size) <= _MOST_HILL)
     return size, even & light & (failed.mean() <= _MOST_FAILURES)
 
 
-def _hill(log_weights: Float[Array, " M"]) -> Float[Array, ""]:
+def _hill(log_weights: Float[Array, " M"], size: Float[Array, ""]) -> Float[Array, ""]:
     """Hill's (1975) estimate of the tail's shape. For a wider target it is twice as precise as Pareto k."""
-    count = max(1, int(min(len(log_weights) / 5, 3 * math.sqrt(len(log_weights)))))
-    largest = jnp.sort(log_weights)[-count - 1 :]
-    return jnp.mean(largest[1:] - largest[0])
+    most = min(len(log_weights) / 5, 3 * math.sqrt(len(log_weights)))
+    # A longer tail would reach through the whole of a narrower target.
+    count = jnp.clip(size / 3, 1, max(most, 1)).astype(int)
+    ordered = -jnp.sort(-log_weights)
+    return jnp.mean(ordered - ordered[count], where=jnp.arange(len(ordered)) < count)
