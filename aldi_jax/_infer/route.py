@@ -34,7 +34,7 @@ from .field.bridge import Bridge
 from .field.delayed import Delayed
 from .field.regress import RIVAL, Regress
 from .kernel import ATTEMPTS, Kernel
-from .record import are_weighted, log_weights_of, resampled
+from .record import are_weighted, log_weights_of, pooled, resampled
 from .run import Run, Stage
 from .settings import Settings, current
 from .update import earlier, update
@@ -51,8 +51,7 @@ def next_stage(rng: np.random.Generator, run: Run) -> Stage | None:
     """The stage to follow the one that has ended, or None if the run has."""
     match stage := run.stage:
         case None if _may_update(run):
-            dense = not descends(run.evaluate.model, run.evaluate.gradient_free, run.min_ess, run.settings)
-            return Update.begin(rng, run, dense)
+            return Update.begin(rng, run)
         case None:
             return _explore(rng, run)
         case Update(outcome="close"):
@@ -95,7 +94,7 @@ def next_stage(rng: np.random.Generator, run: Run) -> Stage | None:
         case Adapt():
             return _draw_after_adapting(rng, run, stage)
         case Importance(outcome="poor") if not run.last(Tempering) and (updated := run.last(Update)):
-            return _refine(rng, run, updated)
+            return _update_again(rng, run, updated)
         case Importance(outcome="poor"):
             return _temper_again(run, stage)
         case Importance(outcome="converged"):
@@ -219,6 +218,15 @@ def _may_update(run: Run) -> bool:
     return not (run.emulate or field or chains) and update.is_possible(run.earlier.draws)
 
 
+def _update_again(rng: np.random.Generator, run: Run, stage: Update) -> Stage:
+    """After weights that were too uneven. One refit to the heaviest draws mends a thin tail."""
+    if run.history.count("importance poor") > 1:
+        return _refine(rng, run, stage)
+    heaviest = pooled(run.draws).positions[np.argsort(-log_weights_of(run.draws))]
+    run.drop_draws()
+    return stage.given_back(rng, run, heaviest)
+
+
 def _refine(rng: np.random.Generator, run: Run, stage: Update) -> Stage:
     """After an update whose fit is in the right place, but too poor for importance sampling."""
     evaluate = run.evaluate
@@ -226,14 +234,12 @@ def _refine(rng: np.random.Generator, run: Run, stage: Update) -> Stage:
     settings = run.settings
     fit = stage.proposal.mixture
     run.drop_draws()
-    if is_field(model, evaluate.gradient_free):
-        return _explore(rng, run)
     if isinstance(fit, LowRank):
         points = stage.points.take(np.resize(rng.permutation(stage.points.size), run.record.size))
         return Adapt.begin(points, Kernel(Approximation(fit, degrees_of_freedom=GAUSSIAN)), Thin())
     if settings.tempering and model.dimension <= settings.tempered_unknowns:
         return _tempering(rng, run).first_level(rng, evaluate)
-    return _adapt_dense(rng, run, clusters.spread_out(fit, run.record.size))
+    return _explore(rng, run)
 
 
 def _tempering(rng: np.random.Generator, run: Run) -> Tempering:

@@ -65,6 +65,16 @@ def sliced(rng: np.random.Generator, mixture: Mixture, draws: Float[np.ndarray, 
     return clusters.join(parts, list(mixture.weights))
 
 
+def widens(draws: Float[np.ndarray, "M D"], most_unknowns: int) -> bool:
+    """Whether one Gaussian of these draws would be `sliced`."""
+    draws = np.unique(draws, axis=0)
+    count, dimension = draws.shape
+    if dimension > min(most_unknowns, count / 2):
+        return False
+    root = np.linalg.qr((draws - draws.mean(axis=0)) / math.sqrt(count), mode="r")
+    return _in_slices(Mixture.of([draws.mean(axis=0)], [root], [1.0]), draws).size > 1
+
+
 def design(
     rng: np.random.Generator, evaluate: Evaluator, mixture: Mixture, draws: Float[np.ndarray, "M D"]
 ) -> Float[np.ndarray, "L D"]:

@@ -21,12 +21,12 @@ _FEWEST_RUNS = 64
 _RUNS_AN_UNKNOWN = 4
 # An affine model that leaves this variance of the residuals adds about as much to that of the log weights.
 _AFFINE = 0.05
-_REHEARSALS = 4
+_REHEARSALS = 5
 _REHEARSED = 4000
 _CLIPPED = 8
 # The shares of stretched draws: to find the tails on the emulator, and in case it ends a ridge too soon.
 _EXPLORING = 0.3
-_DEFENSIVE = 0.15
+_DEFENSIVE = 0.2
 # The variance of the weights is the mean ratio of the densities, so a thin place counts by the root of that
 # ratio. These bound its log.
 _EMPHASIS = (-1.0, 3.0)

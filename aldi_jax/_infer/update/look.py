@@ -57,6 +57,10 @@ def around(
     challengers = settings.challengers if full else settings.update_challengers
     if isinstance(fit, Mixture) and not full:
         count = max(settings.fewest_update_draws, int(settings.update_share * count))
+    if evaluate.is_blind and not full:
+        # From values alone, each draw takes a second run, and each challenger twice the runs.
+        count //= 2
+        challengers //= 2
     draws = evaluate.with_residuals(_scattered(rng, run, fit, count))
     points = concatenate([hints, draws.finite()])
     if evaluate.is_blind:

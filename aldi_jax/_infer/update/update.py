@@ -50,29 +50,37 @@ class Update(NamedTuple):
     outcome: str = ""
 
     @classmethod
-    def begin(cls, rng: np.random.Generator, run: Run, dense: bool) -> "Update":
+    def begin(cls, rng: np.random.Generator, run: Run) -> "Update":
         """With runs at some of the earlier draws."""
         evaluate = run.evaluate
         draws = earlier.draws_of(run)
         archive = None
-        if dense:
-            body = correction.mixture_of(rng, draws)
-            body = body if evaluate.gradient_free else correction.sliced(rng, body, draws)
-            if evaluate.gradient_free and evaluate.model.output is not None:
-                archive = Archive.empty(evaluate.model)
-                design = emulated.design(rng, draws)
-            else:
-                design = correction.design(rng, evaluate, body, draws)
-            design = np.vstack([design, look.witnesses(run, proposal_of(body))])
-            tried, archive = _evaluated(evaluate, design, archive)
-        else:
+        if not evaluate.gradient_free and evaluate.model.dimension > run.settings.tempered_unknowns:
             body, tried = thin.begin(rng, evaluate, draws, run.settings.most_modes)
+            if body.size > 1 or not correction.widens(draws, run.settings.dense_unknowns):
+                return cls._at(rng, tried, body, None)
+        body = correction.mixture_of(rng, draws)
+        body = body if evaluate.gradient_free else correction.sliced(rng, body, draws)
+        if evaluate.gradient_free and evaluate.model.output is not None:
+            archive = Archive.empty(evaluate.model)
+            design = emulated.design(rng, draws)
+        else:
+            design = correction.design(rng, evaluate, body, draws)
+        tried, archive = _evaluated(
+            evaluate, np.vstack([design, look.witnesses(run, proposal_of(body))]), archive
+        )
+        state = cls._at(rng, tried, body, archive)
+        return state if state.outcome else state._refitted(rng, run)
+
+    @classmethod
+    def _at(
+        cls, rng: np.random.Generator, tried: Points, body: Components, archive: Archive | None
+    ) -> "Update":
         pool = tried.finite()
         state = cls(tried.take(slice(_PARTICLES)), body, proposal_of(body), pool, archive)
         if pool.size < max(tried.size / 4, _FEWEST_DRAWS):
             return state._replace(outcome="far")
-        state = state._replace(points=pool.take(rng.permutation(pool.size)[:_PARTICLES]))
-        return state._refitted(rng, run) if dense else state
+        return state._replace(points=pool.take(rng.permutation(pool.size)[:_PARTICLES]))
 
     @property
     def fit(self) -> Approximation:
@@ -101,7 +109,7 @@ class Update(NamedTuple):
         )
         cost = _cost(fresh, self.proposal, self.proposal)
         # No proposal costs less than one run a draw, so a good one need not be refitted to know.
-        if after.rounds == _MOST_ROUNDS or (cost - 1) * run.min_ess <= _SAVED_ROUNDS * fresh.size:
+        if after.rounds >= _MOST_ROUNDS or (cost - 1) * run.min_ess <= _SAVED_ROUNDS * fresh.size:
             return after._replace(settled=True)
         refitted = after._refitted(rng, run)
         saving = cost - _cost(fresh, self.proposal, refitted.proposal)
@@ -109,6 +117,12 @@ class Update(NamedTuple):
 
     def with_full_look(self) -> "Update":
         return self._replace(full_look=True, outcome="")
+
+    def given_back(self, rng: np.random.Generator, run: Run, heaviest: Float[np.ndarray, "M D"]) -> "Update":
+        """With the first few of these draws in the pool. They run again, for their gradients or outputs."""
+        points, archive = _evaluated(run.evaluate, heaviest[:_PARTICLES], self.archive)
+        pool = concatenate([self.pool, points.finite()])
+        return self._replace(pool=pool, archive=archive, settled=False, outcome="")._refitted(rng, run)
 
     def _refitted(self, rng: np.random.Generator, run: Run) -> "Update":
         if isinstance(self.body, LowRank):
@@ -127,7 +141,7 @@ class Update(NamedTuple):
         log_integral = log_mean(-fresh.potential - proposal.log_density(fresh.positions))[0]
         witnesses = run.evaluate.with_residuals(look.witnesses(run, proposal)).finite()
         found = look.around(rng, run, proposal, log_integral, witnesses, self.full_look)
-        ended = self._replace(pool=self.pool.values(), archive=None, leads=found.leads)
+        ended = self._replace(leads=found.leads)
         if len(found.leads):
             return ended._replace(outcome="far")
         efficient = _cost(fresh, proposal, proposal) * run.settings.update_efficiency < 1
