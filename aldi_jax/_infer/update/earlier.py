@@ -54,7 +54,12 @@ def draws_of(run: Run) -> Float[np.ndarray, "M D"]:
     return run.earlier.draws
 
 
-def has_explored(run: Run) -> bool:
+def still_holds(run: Run, points: Points) -> bool:
+    """Whether the earlier exploration vouches for the modes of this target, of which `points` are draws."""
+    return _has_explored(run) and _are_data_consistent(run, points)
+
+
+def _has_explored(run: Run) -> bool:
     """Whether the earlier run looked for modes all over this prior, as far as its result can tell."""
     earlier = run.earlier
     assert earlier is not None
@@ -65,7 +70,7 @@ def has_explored(run: Run) -> bool:
     return all(name in old and bool(np.all(sd <= _WIDER * old[name])) for name, sd in new.items())
 
 
-def are_data_consistent(run: Run, points: Points) -> bool:
+def _are_data_consistent(run: Run, points: Points) -> bool:
     """Whether the data are no fewer, and χ² at these draws has risen only as much as the new ones explain.
 
     A mode that the old data ruled out can come back only if the new ones fit the known mode badly.

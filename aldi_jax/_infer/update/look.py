@@ -55,12 +55,17 @@ def around(
     fit: Components = proposal.mixture
     count = challenge.thorough_count(run)
     challengers = settings.challengers if full else settings.update_challengers
+    if prior is None and full:
+        # With no prior to draw from, a cold start takes only a few dozen searchers.
+        count = settings.fewest_prior_draws
     if isinstance(fit, Mixture) and not full:
         count = max(settings.fewest_update_draws, int(settings.update_share * count))
     if evaluate.is_blind and not full:
         # From values alone, each draw takes a second run, and each challenger twice the runs.
         count //= 2
         challengers //= 2
+    # Part of a look is of no use, so its runs are better spent on a rough answer.
+    evaluate.require(count + 3 * challengers)
     draws = evaluate.with_residuals(_scattered(rng, run, fit, count))
     points = concatenate([hints, draws.finite()])
     if evaluate.is_blind:

@@ -66,9 +66,8 @@ class Update(NamedTuple):
             design = emulated.design(rng, draws)
         else:
             design = correction.design(rng, evaluate, body, draws)
-        tried, archive = _evaluated(
-            evaluate, np.vstack([design, look.witnesses(run, proposal_of(body))]), archive
-        )
+        design = np.vstack([design, look.witnesses(run, proposal_of(body))])
+        tried, archive = _evaluated(evaluate, design, archive)
         state = cls._at(rng, tried, body, archive)
         return state if state.outcome else state._refitted(rng, run)
 
@@ -90,10 +89,7 @@ class Update(NamedTuple):
         if _is_far(rng, run, self.body):
             return self._replace(outcome="far")
         if self.settled:
-            holds = self.full_look or (
-                earlier.has_explored(run) and earlier.are_data_consistent(run, self.points)
-            )
-            return self._conclude(rng, run) if holds else self._replace(outcome="unexplored")
+            return self._conclude(rng, run)
         evaluate = run.evaluate
         draws = self.proposal.draw(rng, evaluate.round_width)[1]
         fresh, archive = _evaluated(evaluate, draws.positions, self.archive)
@@ -138,22 +134,25 @@ class Update(NamedTuple):
         fresh = self.fresh
         assert fresh is not None
         proposal = self.proposal
+        efficient = _cost(fresh, proposal, proposal) * run.settings.update_efficiency < 1
+        if not (self.full_look or earlier.still_holds(run, self.points)):
+            # A full look is most of a cold start, so only a good fit can save anything.
+            return self._replace(outcome="unexplored" if efficient else "far")
         log_integral = log_mean(-fresh.potential - proposal.log_density(fresh.positions))[0]
         witnesses = run.evaluate.with_residuals(look.witnesses(run, proposal)).finite()
         found = look.around(rng, run, proposal, log_integral, witnesses, self.full_look)
-        ended = self._replace(leads=found.leads)
         if len(found.leads):
-            return ended._replace(outcome="far")
-        efficient = _cost(fresh, proposal, proposal) * run.settings.update_efficiency < 1
+            return self._replace(leads=found.leads, outcome="far")
         mixture = defensive.widened(rng, run, self.fit, self.fit, self.points, _WIDE_RUNS).components
         if found.gaussians is not None and isinstance(mixture, Mixture):
             mixture = clusters.join([mixture, found.gaussians], [1, _MISSED_WEIGHT])
         proposal = proposal._replace(mixture=mixture)
-        covered = not look.are_uncovered(witnesses, proposal, log_integral).any()
-        return ended._replace(
+        if (uncovered := look.are_uncovered(witnesses, proposal, log_integral)).any():
+            return self._replace(leads=witnesses.positions[uncovered], outcome="far")
+        return self._replace(
             proposal=proposal,
             fresh=fresh if mixture.size == self.fit.size else None,
-            outcome="close" if efficient and covered else "loose",
+            outcome="close" if efficient else "loose",
         )
 
 
@@ -168,9 +167,9 @@ def is_possible(draws: Float[np.ndarray, "M D"]) -> bool:
 def _evaluated(
     evaluate: Evaluator, positions: Float[np.ndarray, "M D"], archive: Archive | None
 ) -> tuple[Points, Archive | None]:
-    return (
-        (evaluate(positions), None) if archive is None else emulated.evaluated(evaluate, positions, archive)
-    )
+    if archive is None:
+        return evaluate(positions), None
+    return emulated.evaluated(evaluate, positions, archive)
 
 
 def _cost(fresh: Points, source: Proposal, proposal: Proposal) -> float:
