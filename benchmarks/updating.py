@@ -54,7 +54,7 @@ class Errors(NamedTuple):
     evidence: float  # in stated errors
 
 
-def _rows(size: int, count: int) -> tuple[Float[np.ndarray, "K D"], Float[np.ndarray, " K"]]:
+def measurements(size: int, count: int) -> tuple[Float[np.ndarray, "K D"], Float[np.ndarray, " K"]]:
     """The first `count` of an endless series of linear measurements. Later unknowns matter less."""
     rng = np.random.default_rng(size)
     matrix = rng.standard_normal((400, size)) / (1 + np.arange(size) / 4)
@@ -87,7 +87,7 @@ def linear(
     size: int, count: int, kind: str = "problem", mean: float = 0.0, sd: float = 1.0, conflict: float = 0.0
 ) -> Posed:
     """`conflict` is added to the last four data."""
-    matrix, data = _rows(size, count)
+    matrix, data = measurements(size, count)
     data = data + conflict * (np.arange(count) >= count - 4)
     exact = functools.partial(_conditioned, matrix, data, mean, sd)
     return _posed(kind, lambda u: matrix @ u, data, aj.Gaussian(np.full(size, mean), std=sd), size, exact)
@@ -106,7 +106,7 @@ def folded(
     The prior has its mean at `centre` along that direction.
     """
     axes = orthonormal(size, size)
-    matrix, data = _rows(size - 1, count)
+    matrix, data = measurements(size - 1, count)
     folds = np.array([6.0, *signs])
 
     def fold(along: Any) -> list[Any]:
@@ -145,7 +145,7 @@ def decay(count: int, known_noise: bool = True, rates: tuple[float, float] = (0.
 
 def noisy(size: int, count: int) -> Posed:
     """A linear model with unknown noise."""
-    matrix, data = _rows(size - 1, count)
+    matrix, data = measurements(size - 1, count)
     prior = {"u": aj.Gaussian(np.zeros(size - 1), std=1.0), "noise": aj.LogUniform(0.05, 5)}
     return Posed(
         aj.InverseProblem(
@@ -155,7 +155,7 @@ def noisy(size: int, count: int) -> Posed:
 
 
 def logistic(size: int, count: int) -> Posed:
-    matrix, data = _rows(size, count)
+    matrix, data = measurements(size, count)
     signs = np.sign(data + 2 * np.random.default_rng(2).standard_normal(400)[:count])
     prior = aj.Gaussian(np.zeros(size), std=1.0)
     return Posed(aj.LogLikelihood(lambda u: jax.nn.log_sigmoid(signs * (matrix @ u)).sum(), prior=prior))
@@ -192,6 +192,27 @@ def groups(count: int) -> Posed:
     return Posed(aj.from_numpyro(model))
 
 
+def regression(count: int) -> Posed:
+    """With unknown noise, in NumPyro."""
+    import numpyro
+    import numpyro.distributions as dist
+
+    matrix, data = measurements(3, count)
+
+    def model() -> None:
+        slopes = numpyro.sample("slopes", dist.Normal(0, 2).expand([3]))
+        noise = numpyro.sample("noise", dist.HalfNormal(1))
+        numpyro.sample("data", dist.Normal(jnp.asarray(matrix) @ slopes, noise), obs=data)
+
+    return Posed(aj.from_numpyro(model))
+
+
+def boxed(size: int, count: int) -> Posed:
+    """A linear model whose posterior fills much of a box."""
+    matrix, data = measurements(size, count)
+    return _posed("problem", lambda u: matrix @ u, data, aj.Uniform([-2.0] * size, [2.0] * size), size, None)
+
+
 def _more(family: Callable[[int], Posed], count: int, gradient_free: bool = False) -> Change:
     """A tenth more data."""
     return Change(lambda: family(count), lambda: family(count + count // 10), gradient_free)
@@ -206,11 +227,15 @@ MORE_DATA = {
     **_both("linear-2", _more(of(linear, 2), 20)),
     **_both("linear-20", _more(of(linear, 20), 40)),
     **_both("linear-200", _more(of(linear, 200), 40)),
+    "informed-200": _more(of(linear, 200), 300),
     **_both("no-prior-10", _more(of(linear, 10, kind="density"), 40)),
     **_both("decay-3", _more(decay, 20)),
     **_both("noise-4", _more(of(decay, known_noise=False), 20)),
     **_both("noise-12", _more(of(noisy, 12), 40)),
+    "noise-50": _more(of(noisy, 50), 120),
     **_both("banana-2", _more(banana, 10)),
+    **_both("boxed-12", _more(of(boxed, 12), 20)),
+    "boxed-30": _more(of(boxed, 30), 40),
     **_both("logistic-10", _more(of(logistic, 10), 60)),
     "logistic-100": _more(of(logistic, 100), 100),
     **_both("darcy-16", _more(of(darcy, 16), 20)),
@@ -219,6 +244,7 @@ MORE_DATA = {
     "modes-60": _more(of(folded, 60), 40),
 }
 if importlib.util.find_spec("numpyro"):
+    MORE_DATA |= _both("numpyro-4", _more(regression, 30))
     MORE_DATA["numpyro-10"] = _more(groups, 32)
 
 MISLEADING = {

@@ -1,6 +1,5 @@
 """Deciding how `infer` runs a model: compiled, or as plain Python."""
 
-import dataclasses
 from concurrent.futures import Executor
 from typing import NamedTuple
 
@@ -71,8 +70,8 @@ def _read(
 ) -> tuple[Model, Float[np.ndarray, " D"] | None, Earlier | None]:
     """The model, one position if there is any, and any earlier result."""
     if isinstance(start, Earlier):
-        model, draws = read_draws(target, start)
-        return model, draws[-1] if len(draws) else None, dataclasses.replace(start, draws=draws)
+        model, earlier = read_draws(target, start)
+        return model, earlier.draws[-1] if len(earlier.draws) else None, earlier
     model, position = read_position(target, start)
     return model, None if position is None else np.asarray(position, float), None
 

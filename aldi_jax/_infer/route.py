@@ -232,7 +232,7 @@ def _refine(rng: np.random.Generator, run: Run, stage: Update) -> Stage:
     evaluate = run.evaluate
     model = evaluate.model
     settings = run.settings
-    fit = stage.proposal.mixture
+    fit = stage.body
     run.drop_draws()
     if isinstance(fit, LowRank):
         points = stage.points.take(np.resize(rng.permutation(stage.points.size), run.record.size))

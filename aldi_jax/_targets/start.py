@@ -52,8 +52,8 @@ def read_position(target: Target, start: PyTree | None) -> tuple[Model, Float[An
     return _read(target, target._arrange(start, "start"), 0, "start")
 
 
-def read_draws(target: Target, earlier: Earlier) -> tuple[Model, Float[np.ndarray, "M D"]]:
-    """The flat model, and as hidden positions those of the draws that its prior allows."""
+def read_draws(target: Target, earlier: Earlier) -> tuple[Model, Earlier]:
+    """The flat model, and the start with those of its draws that the prior allows, as hidden positions."""
     _require_target(target)
     example = target._example()
     own = Layout.of(jax.tree.map(_without_integers, earlier.draws), 1)
@@ -82,7 +82,9 @@ def read_draws(target: Target, earlier: Earlier) -> tuple[Model, Float[np.ndarra
         hidden = hidden[np.isfinite(hidden.astype(model.dtype)).all(axis=1)]
     if example is None and not len(hidden):
         raise ValueError("`start` is a result with no finite draw. Give one position instead.")
-    return model, hidden
+    # A prior that cuts off most of the posterior gives weight to modes that had none.
+    mostly_kept = 2 * len(hidden) >= len(layout.flatten(tree, 1))
+    return model, dataclasses.replace(earlier, draws=hidden, explored=earlier.explored and mostly_kept)
 
 
 def _without_integers(leaf: Any) -> Any:

@@ -32,7 +32,8 @@ def as_start(start: PyTree | Result | None) -> PyTree | Earlier | None:
         return start
     repeats = np.shape(start.time)
     draws = start._answer().draws
-    if start._observed or start._holds == "values" or not _leaves(draws)[0].shape[len(repeats)]:
+    lacking = start._observed or start._holds == "values" or not _leaves(draws)[0].shape[len(repeats)]
+    if lacking:
         arrays, rest = eqx.partition(start.particles, eqx.is_array)
         draws = eqx.combine(jax.tree.map(lambda leaf: np.expand_dims(leaf, len(repeats)), arrays), rest)
     leaves = _leaves(draws)
@@ -45,8 +46,8 @@ def as_start(start: PyTree | Result | None) -> PyTree | Earlier | None:
         arrays, rest = eqx.partition(draws, eqx.is_array)
         rows = jax.tree.map(lambda leaf: np.reshape(leaf, (count, *leaf.shape[len(repeats) + 2 :])), arrays)
         draws = eqx.combine(jax.tree.map(np.asarray, rows), rest)
-    explored = bool(start._stages) and not (repeats or start._emulated) and bool(start.ok)
-    return Earlier(draws, explored, start._prior_sd, start._misfit)
+    explored = bool(start._stages) and not (lacking or repeats or start._emulated) and bool(start.ok)
+    return Earlier(draws, explored, *jax.tree.map(np.asarray, (start._prior_sd, start._misfit)))
 
 
 def draws_of(run: Run) -> Float[np.ndarray, "M D"]:
@@ -67,7 +68,7 @@ def _has_explored(run: Run) -> bool:
     if new is None or not earlier.explored:
         return earlier.explored
     old = earlier.prior_sd or {}
-    return all(name in old and bool(np.all(sd <= _WIDER * old[name])) for name, sd in new.items())
+    return all(name in old and bool(np.all(np.asarray(sd) <= _WIDER * old[name])) for name, sd in new.items())
 
 
 def _are_data_consistent(run: Run, points: Points) -> bool:

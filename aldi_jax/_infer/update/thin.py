@@ -8,14 +8,22 @@ from ..._evaluation.points import Points, concatenate
 from ..._fit import clusters, low_rank
 from ..._fit.low_rank import FEWEST_ROWS, LowRank, most_rows
 from ..._fit.mixture import squares
+from ..._fit.proposal import Proposal
 from ..adapt.thin import fitted
 from ..adapt.warmup import log_masses, mode_weights
 from ..explore import starts
-from .correction import mixture_of
+from .correction import mixture_of, proposal_of
 
 _ROWS_A_DIRECTION = 3
+# Gradients that are missed by this mean square leave weights of a log variance over one.
+_MOST_MISFIT = 4.0
 # Modes are told apart along so many directions.
 _AXES = 4
+# A mean square error of the gradients that calls for a wider copy; how much wider, for one direction; and its
+# weight.
+_SKEWED = 0.2
+_WIDER = 1.5
+_TAIL_WEIGHT = 0.2
 
 
 def begin(
@@ -23,19 +31,18 @@ def begin(
 ) -> tuple[LowRank, Points]:
     """The fit, and the runs that it took."""
     draws = rng.permutation(np.unique(draws, axis=0))
-    whole, tried = _grown(evaluate, draws)
-    labels = _islands(rng, whole, tried.finite(), draws)
+    tried = evaluate(draws[:FEWEST_ROWS])
+    labels = _islands(rng, _one(evaluate, tried.finite()), tried.finite(), draws)
     if not 0 < labels.max() < most_modes:
-        return whole, tried
+        return _grown(evaluate, draws, tried)
     main = draws[labels == np.bincount(labels).argmax()]
     fits = []
     pools = []
     for label in np.unique(labels):
         own = draws[labels == label]
         # A light mode has too few draws, so it borrows the deviations of the heaviest.
-        fit, tried = _grown(
-            evaluate, np.vstack([own, main[len(own) :] - main.mean(axis=0) + own.mean(axis=0)])
-        )
+        own = np.vstack([own, main[len(own) :] - main.mean(axis=0) + own.mean(axis=0)])
+        fit, tried = _grown(evaluate, own, evaluate(own[:FEWEST_ROWS]))
         fits.append(fit)
         pools.append(tried)
     tried = concatenate(pools)
@@ -47,13 +54,28 @@ def corrected(evaluate: Evaluator, old: LowRank, pool: Points) -> LowRank:
     return _weighted([_one(evaluate, pool.take(labels == label)) for label in np.unique(labels)], pool)
 
 
-def _grown(evaluate: Evaluator, draws: Float[np.ndarray, "M D"]) -> tuple[LowRank, Points]:
-    """From as many of the draws as its directions call for."""
+def with_tails(body: LowRank, pool: Points) -> Proposal:
+    """Gradients fit the steep side of a skewed posterior. A wider copy covers the long one."""
+    proposal = proposal_of(body)
+    if np.median(squares(_errors(body, pool))) < _SKEWED:
+        return proposal
+    fits = [body.take(label) for label in range(body.size)]
+    # A Student t spreads its tails over all the unknowns, and only the informed directions need them.
+    wide = [
+        fit.reshaped(fit.widths, fit.directions, fit.scales * (1 + _WIDER / max(fit.rank, 1) ** 0.5))
+        for fit in fits
+    ]
+    return proposal_of(low_rank.joined(fits + wide, np.append(body.weights, _TAIL_WEIGHT * body.weights)))
+
+
+def _grown(evaluate: Evaluator, draws: Float[np.ndarray, "M D"], tried: Points) -> tuple[LowRank, Points]:
+    """From as many of the draws as its directions call for. Few rows take many like directions for noise."""
     draws = draws[: most_rows(draws.shape[1])]
-    tried = evaluate(draws[:FEWEST_ROWS])
     while True:
         fit = _one(evaluate, tried.finite())
-        if tried.size >= min(len(draws), _ROWS_A_DIRECTION * fit.rank):
+        misfits = squares(_errors(fit, tried.finite()))
+        explained = not misfits.size or np.median(misfits) < _MOST_MISFIT
+        if tried.size == len(draws) or (explained and tried.size >= _ROWS_A_DIRECTION * fit.rank):
             return fit, tried
         tried = concatenate([tried, evaluate(draws[tried.size : 2 * tried.size])])
 
@@ -69,15 +91,20 @@ def _one(evaluate: Evaluator, points: Points) -> LowRank:
     return fitted(start, points, model.prior is not None)
 
 
+def _errors(fit: LowRank, points: Points) -> Float[np.ndarray, "M D"]:
+    """Of the white gradients."""
+    labels = fit.log_shares(points.positions).argmax(axis=1)
+    white = fit.whiten(points.positions, labels)
+    return fit.white_gradient(points.slopes, white, labels) - white
+
+
 def _islands(
     rng: np.random.Generator, fit: LowRank, pool: Points, draws: Float[np.ndarray, "M D"]
 ) -> Int[np.ndarray, " M"]:
     """Each draw's mode. Modes lie apart along the directions in which one Gaussian misses the gradients."""
     if pool.size <= _AXES:
         return np.zeros(len(draws), int)
-    zeros = np.zeros(pool.size, int)
-    white = fit.whiten(pool.positions, zeros)
-    axes = np.linalg.svd(fit.white_gradient(pool.slopes, white, zeros) - white, full_matrices=False)[2]
+    axes = np.linalg.svd(_errors(fit, pool), full_matrices=False)[2]
     seen = fit.whiten(draws, np.zeros(len(draws), int)) @ axes[:_AXES].T
     mixture = mixture_of(rng, seen)
     islands = clusters.islands(mixture, clusters.Cloud(seen, np.ones(len(seen))))

@@ -58,7 +58,7 @@ class Update(NamedTuple):
         if not evaluate.gradient_free and evaluate.model.dimension > run.settings.tempered_unknowns:
             body, tried = thin.begin(rng, evaluate, draws, run.settings.most_modes)
             if body.size > 1 or not correction.widens(draws, run.settings.dense_unknowns):
-                return cls._at(rng, tried, body, None)
+                return cls._at(rng, run, tried, body, None)
         body = correction.mixture_of(rng, draws)
         body = body if evaluate.gradient_free else correction.sliced(rng, body, draws)
         if evaluate.gradient_free and evaluate.model.output is not None:
@@ -68,18 +68,17 @@ class Update(NamedTuple):
             design = correction.design(rng, evaluate, body, draws)
         design = np.vstack([design, look.witnesses(run, proposal_of(body))])
         tried, archive = _evaluated(evaluate, design, archive)
-        state = cls._at(rng, tried, body, archive)
-        return state if state.outcome else state._refitted(rng, run)
+        return cls._at(rng, run, tried, body, archive)
 
     @classmethod
     def _at(
-        cls, rng: np.random.Generator, tried: Points, body: Components, archive: Archive | None
+        cls, rng: np.random.Generator, run: Run, tried: Points, body: Components, archive: Archive | None
     ) -> "Update":
         pool = tried.finite()
         state = cls(tried.take(slice(_PARTICLES)), body, proposal_of(body), pool, archive)
         if pool.size < max(tried.size / 4, _FEWEST_DRAWS):
             return state._replace(outcome="far")
-        return state._replace(points=pool.take(rng.permutation(pool.size)[:_PARTICLES]))
+        return state._replace(points=pool.take(rng.permutation(pool.size)[:_PARTICLES]))._refitted(rng, run)
 
     @property
     def fit(self) -> Approximation:
@@ -123,7 +122,7 @@ class Update(NamedTuple):
     def _refitted(self, rng: np.random.Generator, run: Run) -> "Update":
         if isinstance(self.body, LowRank):
             body = thin.corrected(run.evaluate, self.body, self.pool)
-            return self._replace(body=body, proposal=proposal_of(body))
+            return self._replace(body=body, proposal=thin.with_tails(body, self.pool))
         if self.archive is not None:
             proposal = emulated.proposal(rng, run, self.body, self.pool, self.archive)
             return self._replace(body=proposal.mixture, proposal=proposal)
@@ -147,8 +146,9 @@ class Update(NamedTuple):
         if found.gaussians is not None and isinstance(mixture, Mixture):
             mixture = clusters.join([mixture, found.gaussians], [1, _MISSED_WEIGHT])
         proposal = proposal._replace(mixture=mixture)
-        if (uncovered := look.are_uncovered(witnesses, proposal, log_integral)).any():
-            return self._replace(leads=witnesses.positions[uncovered], outcome="far")
+        seen = concatenate([witnesses.values(), self.pool.values()])
+        if (uncovered := look.are_uncovered(seen, proposal, log_integral)).any():
+            return self._replace(leads=seen.positions[uncovered], outcome="far")
         return self._replace(
             proposal=proposal,
             fresh=fresh if mixture.size == self.fit.size else None,
