@@ -85,10 +85,18 @@ def test_other_samplers_warn_unless_the_posterior_is_gaussian(mode):
         assert np.isfinite(mean(jnp.exp)).all()
 
 
-@pytest.mark.parametrize("sampler", [aj.KineticLangevin(0.1), aj.LocalizedALDI(0.05, bandwidth=1.0)])
-def test_samplers_whose_paths_part_warn_on_a_gaussian_too(sampler):
+@pytest.mark.parametrize(
+    ("sampler", "unknowns"),
+    [(aj.KineticLangevin(0.1), 1), (aj.LocalizedALDI(0.05, bandwidth=1.0), 1), (aj.ALDI(0.05), 6)],
+)
+def test_samplers_whose_paths_part_warn_on_a_gaussian_too(sampler, unknowns):
+    def mean(y):
+        return draws(
+            aj.LogLikelihood(lambda u: y * u[0], prior=aj.Gaussian(np.zeros(unknowns), std=1.0)), sampler
+        ).mean()
+
     with pytest.warns(aj.SamplingWarning, match="paths part.*reweight"):
-        jax.jit(jax.jacfwd(lambda y: draws(problem(y, jnp.negative), sampler).mean())).lower(1.5)
+        jax.jit(jax.jacfwd(mean)).lower(1.5)
 
 
 def test_outside_jit_a_slight_bend_is_quiet():

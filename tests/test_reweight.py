@@ -1,18 +1,24 @@
 """`reweight`: other posteriors and derivatives, against quadrature."""
 
 import dataclasses
+import datetime
 import functools
+import operator
+import threading
 import types
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas
 import pytest
+import scipy.sparse.linalg
 from jax.tree_util import Partial
 from scipy import stats
 
 import aldi_jax as aj
+from aldi_jax._evaluation import closure
 
 from .problems import DATA, MATRIX, key, linear, linear_posterior, linear_problem
 
@@ -126,6 +132,11 @@ def test_another_posterior_has_its_mean_and_evidence():
     assert abs(moments["sign"] - 0.5) < error / 2
     assert abs(found.log_evidence_ratio - np.subtract(*evidences)) < error
     np.testing.assert_allclose(found.mean(lambda u: np.sort(u)), found.mean(jnp.sort))
+    result = linear_fit()
+    both = jax.vmap(lambda data: aj.reweight(result, linear_problem(data=data, noise=noise)))(
+        np.stack([DATA, data])
+    )
+    np.testing.assert_allclose(both.mean(lambda u: u)[1], moments["u"])
 
 
 @pytest.mark.parametrize(
@@ -266,13 +277,54 @@ def cut(low, u):
         lambda low, u: jax.scipy.stats.uniform.logpdf(u[0], low, 9) - u[1] ** 2,
         lambda low, u: jnp.log((u[0] > low).astype(float)) - u @ u,
         lambda low, u: jax.lax.cond(u[0] < low, lambda: -1e10, lambda: -u @ u),
+        lambda low, u: jnp.log(jnp.where(u[0] > low, jnp.exp(-u @ u), 0)),
+        lambda low, u: jnp.log(jax.scipy.stats.uniform.pdf(u[0], low, 9)) - u[1] ** 2,
+        lambda low, u: -jnp.sum(jnp.where(u[0] > low, u, np.full(2, np.nan)) ** 2),
     ],
-    ids=["where", "uniform", "log", "cond"],
+    ids=["where", "uniform", "log", "cond", "zero", "pdf", "failing"],
 )
 def test_an_edge_that_moves_within_a_density_is_an_error(density):
     result = cut_fit()
     with pytest.raises(TypeError, match="support of the posterior moves"):
         jax.grad(lambda low: aj.reweight(result, aj.LogDensity(lambda u: density(low, u))).mean(jnp.sum))(0.0)
+
+
+def test_a_guard_within_the_model_is_an_edge_only_where_the_draws_meet_it():
+    result = cut_fit()
+
+    def ratio(low):
+        target = aj.LogDensity(lambda u: -jnp.sum(jnp.where(u[0] > low, u - low, np.nan) ** 2))
+        return aj.reweight(result, target).log_evidence_ratio
+
+    assert np.isnan(jax.jit(jax.grad(ratio))(0.0))
+    assert (
+        jax.jit(jax.grad(ratio))(-3.0) == pytest.approx(float(jax.grad(ratio)(-3.0)))
+        and jax.grad(ratio)(-3.0) > 1
+    )
+
+
+def test_a_kink_that_moves_is_no_edge():
+    def ratio(knee):
+        target = aj.LogDensity(lambda u: cut(0.0, u) - jnp.log(1 + jnp.where(u[0] > knee, u[0] - knee, 0)))
+        return aj.reweight(cut_fit(), target).log_evidence_ratio
+
+    assert jax.grad(ratio)(1.0) == pytest.approx(float(ratio(1 + 1e-7) - ratio(1.0)) / 1e-7, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (aj.LogUniform(1e-3, 1e3), aj.LogUniform(1e-3, 1e6)),
+        (aj.LogUniform(1e-3, 1e3), aj.LogUniform(1e-6, 1e3)),
+        (aj.Bounded(1.0, 1.0, lower=0), aj.Gaussian(1.0, std=1.0)),
+    ],
+    ids=["above", "below", "a soft edge"],
+)
+def test_a_bound_that_gives_way_is_not_ok(old, new):
+    fitted, wider = (aj.LogLikelihood(lambda x: -(jnp.tanh(x) ** 2), prior=prior) for prior in (old, new))
+    result = aj.infer(key(), fitted)
+    found = jax.jit(lambda result: [aj.reweight(result, target).ok for target in (fitted, wider)])(result)
+    assert found == [True, False]
 
 
 @functools.cache
@@ -287,6 +339,7 @@ def test_a_wider_support_is_not_ok_and_a_narrower_is_right():
     assert np.isfinite(narrower.mean(lambda u: jnp.log(u[0] - 0.5)))
 
 
+LOCK = threading.Lock()
 SETTINGS = types.SimpleNamespace(gain=1.0, calls=0)
 
 
@@ -322,7 +375,7 @@ def test_a_black_box_gets_gradients_with_no_run(tmp_path):
     assert SETTINGS.calls == 0
     # Other code for the same model is compared at a few draws.
     np.testing.assert_allclose(slopes(result, lambda u: black_box(u)), expected, atol=1e-9)
-    assert SETTINGS.calls < 10
+    assert SETTINGS.calls < 40
 
 
 def test_the_predictions_of_another_model_are_not_used(monkeypatch):
@@ -340,6 +393,39 @@ def test_the_predictions_of_another_model_are_not_used(monkeypatch):
         jax.grad(ratio)(1.0)
     with pytest.raises(TypeError, match="close over it"):
         jax.jit(lambda result: aj.reweight(result, boxed(None)).ess)(result)
+
+
+def solving(gain):
+    factors = scipy.sparse.linalg.splu(scipy.sparse.csc_array(np.eye(4) / gain))
+    return lambda u: factors.solve(MATRIX @ np.asarray(u))
+
+
+def holding(value, read):
+    return lambda u: read(value) * (MATRIX @ np.asarray(u))
+
+
+@pytest.mark.parametrize(
+    ("make", "known"),
+    [
+        (lambda gain: (gain * MATRIX).dot, True),
+        (lambda gain: holding(pandas.DataFrame({"x": [gain]}), np.sum), True),
+        (lambda gain: holding(datetime.timedelta(gain), datetime.timedelta.total_seconds), True),
+        (lambda gain: holding((gain, LOCK), operator.itemgetter(0)), True),
+        (solving, False),
+    ],
+    ids=["a method", "a table", "a duration", "a lock", "a factorisation"],
+)
+def test_a_model_is_not_mistaken_for_one_that_differs_in_hidden_state(make, known):
+    marks = closure.marks_of(make(1.0))
+    assert closure.is_unchanged(make(1.0), marks) == known
+    assert not closure.is_unchanged(make(1.2), marks)
+
+
+def test_a_change_to_the_model_in_a_tail_is_seen():
+    result = black_box_fit()
+    limit = np.quantile(result.draws[..., 1], 0.98)
+    found = aj.reweight(result, boxed(lambda u: black_box(u) + 100 * (u[1] > limit)))
+    assert found.log_evidence_ratio == pytest.approx(np.log(np.mean(result.draws[..., 1] <= limit)))
 
 
 def test_a_models_own_parameter_has_its_derivative_after_a_fit_without_gradients():

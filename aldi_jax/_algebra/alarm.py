@@ -2,7 +2,7 @@
 
 An alarm goes off only where the derivative is used, so `stop_gradient` on a result silences it. It is a
 linear map to zero, which is added to the tangents. Where that map is run, it can look at concrete values.
-Where it is compiled it cannot, and it leaves nothing in the program.
+Where it is compiled it cannot, and it leaves nothing in the program, unless it `spoils` the derivative.
 """
 
 import dataclasses
@@ -28,6 +28,7 @@ class Alarm:
 
     sound: Callable[[], None]
     if_compiled: Callable[[], None]
+    spoils: bool = False  # a compiled derivative is NaN where there is a doubt
 
     @classmethod
     def always(cls, sound: Callable[[], None]) -> "Alarm":
@@ -38,13 +39,19 @@ class Alarm:
 Judge = Callable[[list[Array], PyTree], tuple[Alarm, Bool[Any, ""]]]
 
 
-def refused(values: PyTree, watched: Sequence[Any], message: str) -> PyTree:
-    """`values`, whose derivative by any of `watched` is a `TypeError`."""
+def refused(
+    values: PyTree, watched: Sequence[Any], message: str, only_if: Bool[Any, ""] | None = None
+) -> PyTree:
+    """`values`, whose derivative by any of `watched` is a `TypeError`; or NaN, if `only_if` is compiled."""
 
     def refuse() -> None:
         raise TypeError(message)
 
-    return alarmed(values, watched, lambda *_: (Alarm.always(refuse), np.True_))
+    if only_if is None:
+        return alarmed(values, watched, lambda *_: (Alarm.always(refuse), np.True_))
+    return alarmed(
+        values, watched, lambda _, doubt: (Alarm(refuse, lambda: None, spoils=True), doubt), only_if
+    )
 
 
 def alarmed(values: PyTree, watched: Sequence[Any], judge: Judge, evidence: PyTree = None) -> PyTree:
@@ -90,7 +97,7 @@ def _run(tangent: Float[Array, "*batch"], doubt: Bool[Array, "..."], *, alarm: A
 
 def _compiled(tangent: Float[Array, "*batch"], doubt: Bool[Array, "..."], *, alarm: Alarm) -> Array:
     alarm.if_compiled()
-    return jnp.zeros_like(tangent)
+    return jnp.where(doubt.any() & alarm.spoils, jnp.nan, jnp.zeros_like(tangent))
 
 
 def _transposed(cotangent: Any, tangent: Any, doubt: Bool[Array, "..."], *, alarm: Alarm) -> list[Any]:

@@ -46,7 +46,7 @@ _DOUBTFUL = (
     f"run had a fault or failed runs. It can then be wrong by any factor. {_REMEDY}"
 )
 _CHAOTIC = (
-    "The derivative of the steps of `{}` cannot be trusted: its nearby paths part even on a Gaussian "
+    "The derivative of the steps of {} cannot be trusted: its nearby paths part even on a Gaussian "
     f"posterior, so it can be wrong by any factor. {_REMEDY}"
 )
 _UNSEEN = (
@@ -66,8 +66,10 @@ def guarded(path: Callable[[], T], plan: Plan, start: PyTree, state_of: Callable
         given = jax.tree.leaves(eqx.filter((plan.model, plan.sampler, start), eqx.is_array))
         return _without_derivative(path, [*potential.constants, *given], name)
     outputs = path()
-    if plan.sampler._chaotic:
-        alarm = Alarm.always(lambda: warn(_CHAOTIC.format(name)))
+    few = plan.sampler._stochastic and plan.sampler._interacting and plan.size < 2 * plan.model.dimension
+    if plan.sampler._chaotic or few:
+        which = f"`{name}`" if plan.sampler._chaotic else f"`{name}` with under two particles an unknown"
+        alarm = Alarm.always(lambda: warn(_CHAOTIC.format(which)))
         return alarmed(outputs, potential.constants, lambda *_: (alarm, np.True_))
     state = state_of(outputs)
     faulty = (state.status.code != Code.OK.value) | (state.failures.total > 0)

@@ -50,9 +50,12 @@ def make_result(
     rounds = (state.memory.rounds if travels else status.step + 1).astype(int)
     model = plan.model
     holds_positions = plan.observe is None and model.prior is not None
-    shared = frozen((plan.data_set, prior_sd_of(model) if holds_positions else None))
+    support = model.support() if plan.keeps_density else None
+    shared = frozen((plan.data_set, support, prior_sd_of(model) if holds_positions else None))
     xp = namespace(state, shared)
-    data_set, prior_sd = jax.tree.map(lambda x: xp.broadcast_to(x, state.time.shape + x.shape), shared)
+    data_set, support, prior_sd = jax.tree.map(
+        lambda x: xp.broadcast_to(x, state.time.shape + x.shape), shared
+    )
     misfit = misfit_of(model, state.particles.positions, potential_of(plan, state))
     return Result(
         draws=draws,
@@ -68,6 +71,7 @@ def make_result(
         _observed=plan.observe is not None,
         _log_density=log_density,
         _data_set=data_set,
+        _support=support,
         _misfit=misfit,
         _prior_sd=prior_sd,
     )

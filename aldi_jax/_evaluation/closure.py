@@ -7,9 +7,11 @@ scratch, such as a count of its calls, and is left out. The rest must be as it w
 import functools
 import hashlib
 import numbers
+import secrets
 import sys
 import sysconfig
 import types
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -23,7 +25,16 @@ from .._algebra.arrays import is_traced
 _MOST_VALUES = 50_000
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
+_NAMED = (types.BuiltinFunctionType, np.ufunc, types.MemberDescriptorType)
+
+# For each living object that hides its state, by its `id`, a name that no other will get.
+_names: dict[int, str] = {}
+
 Marks = UInt64[np.ndarray, " marks"]
+
+
+class _Unknowable(Exception):
+    """Neither the state of an object nor its identity can be recorded."""
 
 
 def marks_of(function: Any) -> Marks:
@@ -36,7 +47,10 @@ def marks_of(function: Any) -> Marks:
         content = _content(value)
         if content is None and id(value) not in seen:
             seen[id(value)] = value
-            parts = list(_parts(value))
+            try:
+                parts = list(_parts(value))
+            except _Unknowable:
+                return np.empty(0, "<u8")
             waiting += [(f"{path}/{name}", part) for name, part in parts]
             content = f"{type(value).__qualname__} {len(parts)}".encode()
         found.append(hashlib.blake2b(path.encode() + b"=" + (content or b""), digest_size=8).digest())
@@ -71,8 +85,8 @@ def _parts(value: Any) -> Iterator[tuple[Any, Any]]:
         yield from enumerate((value.__func__, value.__self__))
     elif isinstance(value, functools.partial):
         yield from enumerate((value.func, value.args, value.keywords))
-    elif isinstance(value, dict):
-        yield from ((repr(key), part) for key, part in list(dict.items(value)))
+    elif isinstance(value, dict | types.MappingProxyType):
+        yield from ((repr(key), part) for key, part in list(value.items()))
     elif isinstance(value, list | tuple):
         yield from enumerate(list(value))
     elif isinstance(value, set | frozenset):
@@ -84,7 +98,13 @@ def _parts(value: Any) -> Iterator[tuple[Any, Any]]:
     elif isinstance(value, type):
         yield "name", value.__qualname__
         for kind in filter(_is_users, value.__mro__):
-            yield from ((f"{kind.__name__}.{name}", part) for name, part in list(vars(kind).items()))
+            # Python's own records of a class change nothing that it computes.
+            members = [
+                (name, part)
+                for name, part in list(vars(kind).items())
+                if callable(part) or not name.startswith(("__", "_abc_"))
+            ]
+            yield from ((f"{kind.__name__}.{name}", part) for name, part in members)
     else:
         yield from _parts_of_object(value)
 
@@ -110,14 +130,39 @@ def _named(scope: dict[str, Any], names: list[str], is_users: bool) -> dict[str,
 
 
 def _parts_of_object(value: Any) -> Iterator[tuple[Any, Any]]:
-    """Its fields as `pickle` would take them, and its class."""
     yield "class", type(value)
-    yield "fields", object.__getstate__(value) if hasattr(value, "__slots__") else None
-    yield from list(getattr(value, "__dict__", {}).items())
-    if isinstance(value, types.BuiltinFunctionType | np.ufunc):
-        yield "name", value.__name__
+    if isinstance(value, _NAMED):
+        yield from enumerate((value.__name__, getattr(value, "__self__", None)))
     elif isinstance(value, property | staticmethod | classmethod):
         yield "function", value.fget if isinstance(value, property) else value.__func__
+    else:
+        yield from enumerate(_state_of(value))
+
+
+def _state_of(value: Any) -> list[Any]:
+    """What `pickle` would take. An object that it refuses is known by its identity and its fields."""
+    fields = getattr(value, "__dict__", {})
+    if "__wrapped__" in fields:
+        return [fields]
+    try:
+        reduced = value.__reduce_ex__(4)
+    except Exception:
+        return [_name_of(value), fields]
+    if isinstance(reduced, str):
+        return [reduced, fields]
+    parts = [list(part) if isinstance(part, Iterator) else part for part in reduced[1:]]
+    # A user's class may keep from `pickle` a field that matters.
+    return [*parts, fields] if _is_users(type(value)) else parts
+
+
+def _name_of(value: Any) -> str:
+    if id(value) not in _names:
+        try:
+            weakref.finalize(value, _names.pop, id(value))
+        except TypeError:
+            raise _Unknowable from None
+        _names[id(value)] = secrets.token_hex(8)
+    return _names[id(value)]
 
 
 def _names_in(code: types.CodeType) -> list[str]:

@@ -1,6 +1,5 @@
 """What can be told of a traced function without running it, by following facts through its operations."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -77,9 +76,6 @@ class Analysis(NamedTuple, Generic[Fact]):
             if carried == given[first : first + count]:
                 return carried + outputs[count:]
             given = given[:first] + carried + given[first + count :]
-
-    def joined(self, facts: Sequence[Fact]) -> Fact:
-        return functools.reduce(self.join, facts, self.constant(0))
 
 
 def _carry(scan: Any, body: Any) -> tuple[int, int]:

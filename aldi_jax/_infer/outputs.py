@@ -19,10 +19,10 @@ def beside(run: Run, ensembles: Sequence[Points]) -> Beside:
     """The predictions are at the chains' draws if there are any, and else at `ensembles`."""
     model = run.evaluate.model
     predictions = _predictions_of(run, ensembles)
-    if predictions is None or model.prior is None:
+    if predictions is None:
         return Beside(_runs_of(run))
     marks = np.intersect1d(run.evaluate.marks, closure.marks_of(model.function))
-    return Beside(_runs_of(run), predictions, marks, np.array(model.prior.bounds(model.space.link), float))
+    return Beside(_runs_of(run), predictions, marks)
 
 
 def _runs_of(run: Run) -> Runs | None:

@@ -151,6 +151,7 @@ def result_of(run: Run, code: Code, detail: str, rough: Sequence[Points] = ()) -
             _emulator_error=np.array(record.emulator_error, model.dtype) if emulated else None,
             _log_density=_log_density(model, kept, ensembles) if exact else None,
             _data_set=data_set_of(model),
+            _support=model.support() if exact else None,
             _misfit=misfit,
             _prior_sd=prior_sd_of(model) if run.observer is None else None,
         )

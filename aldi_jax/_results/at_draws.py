@@ -23,8 +23,9 @@ from .._targets.model import Model
 from .._targets.targets import Target
 from .runs import Beside
 
-# Plain Python that is not known for the fitted model is compared with the predictions at so many draws.
-_COMPARED = 4
+# Plain Python that is not known for the fitted model is compared with the predictions at so many draws,
+# and as many again that are the outermost in some parameter.
+_COMPARED = 16
 
 
 class AtDraws(NamedTuple):
@@ -93,7 +94,8 @@ class AtDraws(NamedTuple):
                 "these `Fixed` values. Those come from gradient-free `infer` of an `InverseProblem`, and are "
                 "lost if the result passes through `jit` or `jax.tree.map`: close over it instead."
             )
-        some = np.linspace(0, len(self.rows) - 1, _COMPARED).astype(int)
+        outermost = np.column_stack([self.rows.argmin(axis=0), self.rows.argmax(axis=0)]).ravel()
+        some = np.union1d(np.linspace(0, len(self.rows) - 1, _COMPARED).astype(int), outermost[:_COMPARED])
         found = self.run(self.rows[some], required=True)
         rounding = 16 * np.finfo(self.rows.dtype).eps
         if stored is not None and np.allclose(found, stored[some], rounding, 0, equal_nan=True):

@@ -16,7 +16,7 @@ from .status import Code, Status
 # Fields may be added, with defaults, under one version. It rises when an older release would misread a file.
 FORMAT_VERSION = 1
 _CONTENT = "aldi-jax result"
-_BESIDE = ("predictions", "marks", "support")
+_BESIDE = ("predictions", "marks")
 
 T = TypeVar("T")
 

@@ -32,12 +32,22 @@ class Probes(NamedTuple):
     abrupt: Bool[Any, " E"]  # for the others, the position is that draw's
 
     @classmethod
-    def of(cls, rows: Float[Any, "M P"]) -> "Probes":
-        xp = namespace(rows)
+    def of(cls, rows: Float[Any, "M P"], support: Float[Any, "2 P"]) -> "Probes":
+        """An edge is an abrupt end of the draws, or a bound of their `support` that they come near."""
+        xp = namespace(rows, support)
+        rows, support = xp.asarray(rows), xp.asarray(support, rows.dtype)
         ends = xp.quantile(rows, xp.asarray(np.r_[_SHARES, 1 - _SHARES], rows.dtype), axis=0)
         outer, inner = (xp.concatenate([ends[i] - ends[i + 1], ends[i + 3] - ends[i + 4]]) for i in (0, 1))
         abrupt = (outer != 0) & (xp.abs(outer) < xp.abs(inner))
         ratios = xp.where(abrupt, outer / xp.where(abrupt, inner, 1), 1)
+        gaps = xp.abs(support.reshape(-1) - xp.concatenate([ends[0], ends[3]]))
+        bounded = gaps < xp.abs(outer)
+        # A short step, since on a logarithmic scale the next bound may be close.
+        outer = xp.where(
+            bounded, xp.sign(outer) * xp.maximum(2 * xp.where(bounded, gaps, 0), xp.abs(outer) / 5), outer
+        )
+        ratios = xp.where(bounded, xp.minimum(ratios, 0.5), ratios)
+        abrupt = abrupt | bounded
         edges = xp.argsort(ratios)[:_MOST_EDGES]
         columns = edges % rows.shape[1]
         nearest = xp.concatenate([rows.argmin(axis=0), rows.argmax(axis=0)])[edges]

@@ -66,6 +66,8 @@ class Result(eqx.Module):
     _emulator_error: Float[Any, "*repeats"] | None = None
     # None unless the draws are exact positions.
     _log_density: Float[Any, "*repeats draw N"] | None = eqx.field(default=None, kw_only=True)
+    # Beside it, the bounds of the prior.
+    _support: Float[Any, "*repeats 2 P"] | None = eqx.field(default=None, kw_only=True)
     # Equal for results of one target.
     _data_set: UInt32[Any, "*repeats"] | None = eqx.field(default=None, kw_only=True)
     # The median chi-square of the last ensemble, or 0 if it is not known, and the number of observations.

@@ -53,6 +53,8 @@ class Reweighted(eqx.Module):
         if not callable(fn):
             raise TypeError(f"`fn` must be a function of one position, but is {type(fn).__name__}.")
         weights = self._weights
+        if weights.ndim > 1:
+            return eqx.filter_vmap(lambda one: one.mean(fn))(self)
         arrays, rest = eqx.partition(self._positions, eqx.is_array)
         # `fn` may have no value outside the support.
         heaviest = jax.tree.map(lambda leaf: jnp.asarray(leaf)[weights.argmax()][None], arrays)
@@ -102,14 +104,15 @@ def reweight(result: Result, target: Target) -> Reweighted:
     own = frozen(result.log_density) if is_traced(result.log_density) else np.asarray(result.log_density)
     own = own.reshape(-1)
     comparable = _fixes_the_same(at, result)
-    probes = Probes.of(frozen(at.rows))
+    support = _support_of(result, at)
+    probes = Probes.of(frozen(at.rows), support)
     traced = at.traced(lambda row: at.model.log_density(at.layout.unflatten(row)))
     if traced is None:
-        log_density, beyond = _from_outputs(at, probes)
+        log_density, beyond = _from_outputs(at, probes, support)
     else:
         _warn_if_coarse(at.model.dtype, at.drawn)
-        log_density = _with_edges_watched(traced, at.rows)
         beyond = over_rows(frozen(traced), cast(probes.positions, at.model.dtype))
+        log_density = _with_edges_watched(traced, _meets_failures(at, probes, beyond), at.rows)
 
     dtype = log_density.dtype if is_traced(own, log_density) else own.dtype
     own, log_density, beyond = cast((own, log_density, beyond), dtype)
@@ -163,18 +166,38 @@ def _fixes_the_same(at: AtDraws, result: Result) -> Bool[Any, ""]:
     return alike & ~differing.any()
 
 
-def _with_edges_watched(log_density: Closed, *rows: Any) -> Float[Array, " M"]:
+def _support_of(result: Result, at: AtDraws) -> Float[Any, "2 P"]:
+    """Infinite where the result declares none."""
+    support = frozen(result._support)
+    size = at.layout.size
+    if support is None or support.shape[-1] != size:
+        return np.repeat([[-np.inf], [np.inf]], size, axis=1)
+    return namespace(support).asarray(support).reshape(-1, 2, size)[0]
+
+
+def _meets_failures(at: AtDraws, probes: Probes, beyond: Float[Array, " E"]) -> Bool[Array, ""]:
+    """Whether the draws end where the model fails, and not only at a bound of the prior."""
+    allowed = frozen(at.model).within_support(cast(probes.positions, at.model.dtype))[0]
+    failed = jnp.isnan(beyond) if at.model.is_program else ~jnp.isfinite(beyond)
+    return jnp.any(failed & allowed & probes.abrupt)
+
+
+def _with_edges_watched(log_density: Closed, meets_failures: Bool[Any, ""], *rows: Any) -> Float[Array, " M"]:
     dtype = log_density.jaxpr.invars[0].aval.dtype  # pyright: ignore
-    return refused(over_rows(log_density, *cast(rows, dtype)), edges.movers(log_density), _MOVING_SUPPORT)
+    of_edges, of_guards = edges.movers(log_density)
+    values = refused(over_rows(log_density, *cast(rows, dtype)), of_edges, _MOVING_SUPPORT)
+    return refused(values, of_guards, _MOVING_SUPPORT, only_if=meets_failures)
 
 
-def _from_outputs(at: AtDraws, probes: Probes) -> tuple[Float[Any, " M"], Float[Any, " E"]]:
+def _from_outputs(
+    at: AtDraws, probes: Probes, support: Float[np.ndarray, "2 P"]
+) -> tuple[Float[Any, " M"], Float[Any, " E"]]:
     """The log density at the draws and the probes, for a model that is not traced."""
     outputs = at.outputs()
     beyond = outputs[probes.nearest]
-    if at.beside.support is not None:
+    if at.beside.predictions is not None:
         # No run is spent: beyond the old prior's bounds, the outputs are taken to stay as they were.
-        lower, upper = at.beside.support
+        lower, upper = support
         known = ((probes.positions < lower) | (probes.positions > upper))[:, ~at.fixed].any(axis=1)
     else:
         allowed = at.model.within_support(probes.positions)[0]
@@ -196,7 +219,7 @@ def _from_outputs(at: AtDraws, probes: Probes) -> tuple[Float[Any, " M"], Float[
         traced = None
     if traced is not None and is_traced(traced.constants):
         _warn_if_coarse(model.dtype, at.drawn, outputs)
-        found = _with_edges_watched(traced, at.rows, outputs)
+        found = _with_edges_watched(traced, np.False_, at.rows, outputs)
         probed = over_rows(frozen(traced), *cast((probes.positions, beyond), model.dtype))
     else:
         with np.errstate(all="ignore"), jax.ensure_compile_time_eval():

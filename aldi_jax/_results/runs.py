@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import PyTree
 
 from .._evaluation.closure import Marks
 from .._evaluation.python import unmask
@@ -68,7 +68,6 @@ class Beside:
     runs: Runs | None = None
     predictions: PyTree | None = None
     marks: Marks | None = None  # of the function that gave the predictions
-    support: Float[np.ndarray, "2 P"] | None = None  # the bounds of the prior, beyond which there are none
 
 
 jax.tree_util.register_pytree_node(Beside, lambda _: ((), None), lambda *_: Beside())

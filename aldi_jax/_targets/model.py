@@ -194,6 +194,13 @@ class Model(eqx.Module):
         """`position` with the entries that follow from the others."""
         return position
 
+    def support(self) -> Float[Any, "2 P"] | None:
+        """The lower and upper bounds of a declared prior."""
+        if self.prior is None:
+            return None
+        bounds = self.prior.bounds(self.space.link)
+        return namespace(bounds).stack(cast(bounds, self.dtype))
+
     def prior_spread(self) -> PyTree | None:
         """The prior's standard deviations, in the structure of a position, where they are known."""
         if self.prior is None:

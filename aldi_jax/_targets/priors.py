@@ -170,7 +170,8 @@ class Elementwise(Prior):
         own = Layout.of(self._template)
         if eqx.is_array(value):
             if value.shape in ((), (layout.size,), own.shapes[0] if layout.is_array else ()):
-                return namespace(value).broadcast_to(value.reshape(-1), (layout.size,))
+                xp = namespace(value)
+                return xp.broadcast_to(xp.asarray(value).reshape(-1), (layout.size,))
         elif jax.tree.structure(value) == own.structure:
             pairs = zip(jax.tree.leaves(value), own.shapes, strict=True)
             pairs = [(leaf, shape) for leaf, shape in pairs if shape is not None]
