@@ -21,7 +21,7 @@ _FEWEST_RUNS = 64
 _RUNS_AN_UNKNOWN = 4
 # An affine model that leaves this variance of the residuals adds about as much to that of the log weights.
 _AFFINE = 0.05
-_REHEARSALS = 5
+_REHEARSALS = 7
 _REHEARSED = 4000
 _CLIPPED = 8
 # The shares of stretched draws: to find the tails on the emulator, and in case it ends a ridge too soon.
@@ -59,7 +59,8 @@ def proposal(rng: np.random.Generator, run: Run, old: Mixture, pool: Points, arc
     traits = Traits(np.ones(model.dimension, bool), model.space.circles)
     # Every run was aimed at the posterior, so none is left to a wider process.
     emulator = Emulator.fit(rng, run, archive, traits, 2 * archive.size, None)
-    found = proposal_of(old)._replace(broad=_DEFENSIVE)
+    # Bounds give long tails in the hidden coordinates, so these are heavier than after a regression.
+    found = Proposal(old, 4.0 + model.dimension, broad=_DEFENSIVE)
     rounds = []
     for _ in range(_REHEARSALS):
         draws = Proposal(found.mixture, 3 + model.dimension / 2, broad=_EXPLORING).draw(rng, _REHEARSED)[1]
