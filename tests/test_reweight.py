@@ -423,9 +423,10 @@ def test_a_model_is_not_mistaken_for_one_that_differs_in_hidden_state(make, know
 
 def test_a_change_to_the_model_in_a_tail_is_seen():
     result = black_box_fit()
-    limit = np.quantile(result.draws[..., 1], 0.98)
+    second = np.asarray(result.draws)[..., 1]
+    limit = np.quantile(second, 0.98)
     found = aj.reweight(result, boxed(lambda u: black_box(u) + 100 * (u[1] > limit)))
-    assert found.log_evidence_ratio == pytest.approx(np.log(np.mean(result.draws[..., 1] <= limit)))
+    assert found.log_evidence_ratio == pytest.approx(np.log(np.mean(second <= limit)))
 
 
 def test_a_models_own_parameter_has_its_derivative_after_a_fit_without_gradients():
