@@ -421,6 +421,15 @@ def test_a_model_is_not_mistaken_for_one_that_differs_in_hidden_state(make, know
     assert not closure.is_unchanged(make(1.2), marks)
 
 
+def test_an_object_that_cannot_be_read_stops_no_fit():
+    class Proxy:
+        @property
+        def __dict__(self):
+            raise ConnectionError
+
+    assert not len(closure.marks_of(holding(Proxy(), id)))
+
+
 def test_a_change_to_the_model_in_a_tail_is_seen():
     result = black_box_fit()
     second = np.asarray(result.draws)[..., 1]

@@ -140,6 +140,17 @@ def test_a_wider_prior_gets_a_whole_exploration():
     assert abs(share - odds / (1 + odds)) < MOST_Z * 0.5 / MIN_ESS**0.5
 
 
+def test_so_does_a_prior_that_has_moved():
+    def target(centre):
+        return aj.LogLikelihood(
+            lambda u: -jnp.sum(u**2) / 0.02, prior=aj.Gaussian(np.full(2, centre), std=1.0)
+        )
+
+    start = aj.infer(key(), target(0.0), min_ess=MIN_ESS)
+    near, far = (aj.infer(key(1), target(x), start, min_ess=MIN_ESS, gradient_free=True) for x in (0.1, 2.0))
+    assert "tempering" in stages(far) - stages(near)
+
+
 def test_a_prior_may_exclude_every_earlier_draw():
     def target(low):
         return aj.LogLikelihood(lambda x: -2 * x, prior=aj.Uniform(low, low + 10))

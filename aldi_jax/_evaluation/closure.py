@@ -33,24 +33,21 @@ _names: dict[int, str] = {}
 Marks = UInt64[np.ndarray, " marks"]
 
 
-class _Unknowable(Exception):
-    """Neither the state of an object nor its identity can be recorded."""
-
-
 def marks_of(function: Any) -> Marks:
-    """A hash of each value that `function` reaches, with the way to it."""
+    """A hash of each value that `function` reaches, with the way to it. Empty, if one cannot be read."""
     found = []
     seen = {}
     waiting = [("", function)]
     while waiting and len(found) + len(waiting) <= _MOST_VALUES:
         path, value = waiting.pop()
-        content = _content(value)
-        if content is None and id(value) not in seen:
+        try:
+            content = _content(value)
+            parts = list(_parts(value)) if content is None and id(value) not in seen else None
+        except Exception:
+            # Objects may refuse in any way to be looked into, and that must not stop a fit.
+            return np.empty(0, "<u8")
+        if parts is not None:
             seen[id(value)] = value
-            try:
-                parts = list(_parts(value))
-            except _Unknowable:
-                return np.empty(0, "<u8")
             waiting += [(f"{path}/{name}", part) for name, part in parts]
             content = f"{type(value).__qualname__} {len(parts)}".encode()
         found.append(hashlib.blake2b(path.encode() + b"=" + (content or b""), digest_size=8).digest())
@@ -141,7 +138,8 @@ def _parts_of_object(value: Any) -> Iterator[tuple[Any, Any]]:
 
 def _state_of(value: Any) -> list[Any]:
     """What `pickle` would take. An object that it refuses is known by its identity and its fields."""
-    fields = getattr(value, "__dict__", {})
+    fields = getattr(value, "__dict__", None)
+    fields = fields if isinstance(fields, dict) else {}
     if "__wrapped__" in fields:
         return [fields]
     try:
@@ -157,10 +155,7 @@ def _state_of(value: Any) -> list[Any]:
 
 def _name_of(value: Any) -> str:
     if id(value) not in _names:
-        try:
-            weakref.finalize(value, _names.pop, id(value))
-        except TypeError:
-            raise _Unknowable from None
+        weakref.finalize(value, _names.pop, id(value))
         _names[id(value)] = secrets.token_hex(8)
     return _names[id(value)]
 

@@ -133,9 +133,7 @@ def _row(output: PyTree, model: Model) -> Float[np.ndarray, " K"]:
 def _flattened(tree: PyTree, layout: Layout, leading: int, name: str, what: str) -> Float[np.ndarray, "*M P"]:
     found = Layout.of(tree, leading)
     flat = found.is_array and (found.shapes == ((layout.size,),) or found.size == layout.size == 1)
-    # A saved class opens as a dict of its fields, so the names decide and not the types.
-    shapes = [[shape for shape in each.shapes if shape is not None] for each in (found, layout)]
-    if not flat and (shapes[0] != shapes[1] or found.names != layout.names):
+    if not flat and not found.is_like(layout):
         raise _misfit(name, str(Layout.of(tree)), layout, what)
     return found.flatten(tree, leading)
 

@@ -11,7 +11,7 @@ from .._errors import warn
 from .._evaluation.data_set import data_set_of
 from .._evaluation.points import Points
 from .._fit.weights import effective_size, from_logs, pareto_k
-from .._results.criticism import misfit_of, prior_sd_of
+from .._results.criticism import misfit_of, prior_centre_of, prior_sd_of
 from .._results.result import Result
 from .._results.status import Code, Status, as_bytes
 from .._storage.memory import allocate, hand_over
@@ -151,6 +151,7 @@ def result_of(run: Run, code: Code, detail: str, rough: Sequence[Points] = ()) -
             _emulator_error=np.array(record.emulator_error, model.dtype) if emulated else None,
             _log_density=_log_density(model, kept, ensembles) if exact else None,
             _data_set=data_set_of(model),
+            _prior_centre=prior_centre_of(model) if exact else None,
             _support=model.support() if exact else None,
             _misfit=misfit,
             _prior_sd=prior_sd_of(model) if run.observer is None else None,

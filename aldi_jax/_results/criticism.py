@@ -107,6 +107,14 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if 100 <= value < 1e9 else f"{value:.3g}"
 
 
+def prior_centre_of(model: Model) -> dict[str, Float[np.ndarray, "..."]] | None:
+    """The medians of a declared prior, by the same names as its sds."""
+    if model.prior is None:
+        return None
+    leaves = named_leaves(model.space.position(np.asarray(model.prior.mean)), "u")
+    return {name: np.asarray(leaf, model.dtype) for name, leaf in leaves.items()}
+
+
 def prior_sd_of(model: Model) -> dict[str, Float[Any, "..."]] | None:
     """By the names that a summary gives the leaves."""
     spread = model.prior_spread()

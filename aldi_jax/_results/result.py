@@ -73,6 +73,8 @@ class Result(eqx.Module):
     # The median chi-square of the last ensemble, or 0 if it is not known, and the number of observations.
     _misfit: Float[Any, "*repeats 2"] | None = eqx.field(default=None, kw_only=True)
     _prior_sd: dict[str, Any] | None = eqx.field(default=None, kw_only=True)
+    # From `infer`, so that an update can tell whether the prior has moved.
+    _prior_centre: dict[str, Any] | None = eqx.field(default=None, kw_only=True)
     _beside: Beside = eqx.field(default=Beside(), repr=False)
 
     @property

@@ -24,6 +24,7 @@ class Earlier:
     draws: PyTree
     explored: bool  # by exact `infer`, which looked for every mode and was `ok`
     prior_sd: dict[str, Any] | None
+    prior_centre: dict[str, Any] | None
     misfit: Float[np.ndarray, " 2"] | None  # the median chi-square, and the number of observations
 
 

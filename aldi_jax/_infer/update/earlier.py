@@ -9,7 +9,7 @@ import scipy.special
 from jaxtyping import Float, PyTree
 
 from ..._evaluation.points import Points
-from ..._results.criticism import misfit_of, prior_sd_of
+from ..._results.criticism import misfit_of, prior_centre_of, prior_sd_of
 from ..._results.predict import spread
 from ..._results.result import Result
 from ..._targets.start import Earlier
@@ -24,6 +24,8 @@ _FEWEST_DRAWS = 128
 _HINTS = 8
 # A prior's sd has grown if it is so many times what it was, which rounding does not explain.
 _WIDER = 1.01
+# It has moved if its centre has, by this many of its former sds.
+_MOVED = 0.25
 
 
 def as_start(start: PyTree | Result | None) -> PyTree | Earlier | None:
@@ -47,7 +49,8 @@ def as_start(start: PyTree | Result | None) -> PyTree | Earlier | None:
         rows = jax.tree.map(lambda leaf: np.reshape(leaf, (count, *leaf.shape[len(repeats) + 2 :])), arrays)
         draws = eqx.combine(jax.tree.map(np.asarray, rows), rest)
     explored = bool(start._stages) and not (lacking or repeats or start._emulated) and bool(start.ok)
-    return Earlier(draws, explored, *jax.tree.map(np.asarray, (start._prior_sd, start._misfit)))
+    facts = jax.tree.map(np.asarray, (start._prior_sd, start._prior_centre, start._misfit))
+    return Earlier(draws, explored, *facts)
 
 
 def draws_of(run: Run) -> Float[np.ndarray, "M D"]:
@@ -68,7 +71,15 @@ def _has_explored(run: Run) -> bool:
     if new is None or not earlier.explored:
         return earlier.explored
     old = earlier.prior_sd or {}
-    return all(name in old and bool(np.all(np.asarray(sd) <= _WIDER * old[name])) for name, sd in new.items())
+    if not all(name in old and np.all(np.asarray(sd) <= _WIDER * old[name]) for name, sd in new.items()):
+        return False
+    before = earlier.prior_centre or {}
+    centres = prior_centre_of(run.evaluate.model) or {}
+    # A `Fixed` value has no sd, and so any change of it counts.
+    return all(
+        name in before and np.all(np.abs(x - before[name]) <= _MOVED * old[name])
+        for name, x in centres.items()
+    )
 
 
 def _are_data_consistent(run: Run, points: Points) -> bool:
