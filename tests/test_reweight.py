@@ -411,9 +411,10 @@ def holding(value, read):
         (lambda gain: holding(pandas.DataFrame({"x": [gain]}), np.sum), True),
         (lambda gain: holding(datetime.timedelta(gain), datetime.timedelta.total_seconds), True),
         (lambda gain: holding((gain, LOCK), operator.itemgetter(0)), True),
+        (lambda gain: holding(functools.cache(lambda: gain), operator.call), True),
         (solving, False),
     ],
-    ids=["a method", "a table", "a duration", "a lock", "a factorisation"],
+    ids=["a method", "a table", "a duration", "a lock", "a wrapper", "a factorisation"],
 )
 def test_a_model_is_not_mistaken_for_one_that_differs_in_hidden_state(make, known):
     marks = closure.marks_of(make(1.0))

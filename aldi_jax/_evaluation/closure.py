@@ -130,6 +130,8 @@ def _parts_of_object(value: Any) -> Iterator[tuple[Any, Any]]:
     yield "class", type(value)
     if isinstance(value, _NAMED):
         yield from enumerate((value.__name__, getattr(value, "__self__", None)))
+    elif isinstance(value, weakref.ref):
+        yield "referent", value()
     elif isinstance(value, property | staticmethod | classmethod):
         yield "function", value.fget if isinstance(value, property) else value.__func__
     else:
@@ -140,8 +142,9 @@ def _state_of(value: Any) -> list[Any]:
     """What `pickle` would take. An object that it refuses is known by its identity and its fields."""
     fields = getattr(value, "__dict__", None)
     fields = fields if isinstance(fields, dict) else {}
-    if "__wrapped__" in fields:
-        return [fields]
+    if "__wrapped__" in fields and not _is_users(type(value)):
+        # As from Numba or `jax.jit`, whose other fields are a compiler's.
+        return [fields["__wrapped__"]]
     try:
         reduced = value.__reduce_ex__(4)
     except Exception:

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -25,6 +25,8 @@ Values = dict[str, Array]
 
 class Program(eqx.Module):
     """A model with its data. Its methods take one position."""
+
+    draws_on_host: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, unconstrained: Values) -> Float[Array, ""]:
@@ -92,6 +94,15 @@ def _at_rows(space: _ProgramSpace, method: str, hidden: Float[Array, "M D"]) -> 
     return in_batches(lambda row: getattr(space.program, method)(space.layout.unflatten(row)), hidden)
 
 
+def _spread_draws(space: Space) -> Values:
+    assert isinstance(space, _ProgramSpace) and space.program is not None
+    return space.program.draw_prior(jax.random.key(0), _SPREAD_DRAWS)
+
+
+# The space holds the model's version, so a second fit compiles nothing.
+_compiled_draws = eqx.filter_jit(_spread_draws)
+
+
 class _ProgramModel(Model):
     normalised: bool = eqx.field(static=True, default=False)
 
@@ -114,7 +125,7 @@ class _ProgramModel(Model):
 
     def prior_spread(self) -> PyTree | None:
         try:
-            draws = self.program.draw_prior(jax.random.key(0), _SPREAD_DRAWS)
+            draws = (_spread_draws if self.program.draws_on_host else _compiled_draws)(self.space)
         except ValueError:
             return None
         return {name: np.std(np.asarray(values), axis=0, dtype=float) for name, values in draws.items()}

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -92,6 +92,8 @@ class _Graphs(Program):
     prior: "_Prior" = eqx.field(static=True)
     angles: tuple[str, ...] = eqx.field(static=True)
     parts: Parts = eqx.field(static=True)
+
+    draws_on_host: ClassVar[bool] = True
 
     def __call__(self, unconstrained: Values) -> Float[Array, ""]:
         return self._with_rings(self.logp(self._angles_of(unconstrained))["log density"], unconstrained)
