@@ -58,6 +58,11 @@ def test_a_delta_site_follows_the_others_and_a_constant_param_stays():
     np.testing.assert_allclose(draw["doubled"], [0.6, 0.6])
 
 
+def test_it_needs_no_attribute_that_a_lazy_import_loses(monkeypatch):
+    monkeypatch.delattr(numpyro.infer, "util", raising=False)
+    assert np.isfinite(aj.from_numpyro(shifted).log_density({"x": 0.3, "baseline": 2.0}))
+
+
 def test_the_sites_of_a_scan_are_free():
     def model():
         def step(level, _):

@@ -18,7 +18,17 @@ from .._algebra.arrays import is_traced, spread_over
 from .._targets.layout import Layout, dtype_of
 from .._targets.links import Circle, radii
 from .._targets.targets import Target
-from .numpyro_sites import Site, Survey, is_data, is_masked, library, require_proper, settle, survey
+from .numpyro_sites import (
+    Site,
+    Survey,
+    is_data,
+    is_masked,
+    library,
+    require_proper,
+    settle,
+    survey,
+    utilities,
+)
 from .program import Program, Values, program_target
 
 # The radius of a circular site is that of this many standard normals. With two, a narrow peak is a wedge
@@ -36,13 +46,13 @@ class _NumPyroProgram(Program):
 
     def __call__(self, unconstrained: Values) -> Float[Array, ""]:
         model, rest = self._with_angles(unconstrained)
-        log_density = -library().infer.util.potential_energy(model, self.args, self.kwargs, rest)
+        log_density = -utilities().potential_energy(model, self.args, self.kwargs, rest)
         return log_density + sum(_log_radial(unconstrained[name]).sum() for name in self.sites.circular)
 
     def log_volume(self, unconstrained: Values) -> Float[Array, ""]:
         model, rest = self._with_angles(unconstrained)
         with library().handlers.trace() as trace:
-            library().infer.util.potential_energy(model, self.args, self.kwargs, rest)
+            utilities().potential_energy(model, self.args, self.kwargs, rest)
         # NumPyro adds each Jacobian as a factor of this name.
         factors = [trace[key] for name in rest if (key := f"_{name}_log_det") in trace]
         terms = [_log_prob(site) * (1 if site["scale"] is None else site["scale"]) for site in factors]
@@ -50,13 +60,13 @@ class _NumPyroProgram(Program):
         return sum((term.sum() for term in terms), jnp.zeros((), dtype_of(unconstrained)))
 
     def log_density(self, constrained: Values) -> Float[Array, ""]:
-        total, trace = library().infer.util.log_density(self.settled(), self.args, self.kwargs, constrained)
+        total, trace = utilities().log_density(self.settled(), self.args, self.kwargs, constrained)
         inside = [trace[name]["fn"].support(value) for name, value in constrained.items()]
         inside += [jnp.abs(constrained[name]) <= math.pi for name in self.sites.circular]
         return jnp.where(jnp.stack([jnp.all(each) for each in inside]).all(), total, -jnp.inf)
 
     def observed(self, constrained: Values) -> dict[str, tuple[Array, Array]]:
-        _, trace = library().infer.util.log_density(self.settled(), self.args, self.kwargs, constrained)
+        _, trace = utilities().log_density(self.settled(), self.args, self.kwargs, constrained)
         found = {}
         for name, site in trace.items():
             if is_data(site):
@@ -82,16 +92,14 @@ class _NumPyroProgram(Program):
         model, rest = self._with_angles(unconstrained)
         handlers, shown = library().handlers, self.sites.circular + self.sites.held
         with handlers.trace() as trace:
-            values = library().infer.util.constrain_fn(
-                model, self.args, self.kwargs, rest, return_deterministic=True
-            )
+            values = utilities().constrain_fn(model, self.args, self.kwargs, rest, return_deterministic=True)
         return values | {name: jnp.asarray(trace[name]["value"]) for name in shown}
 
     def unconstrain(self, constrained: Values) -> Values:
         angles = {name: constrained[name] for name in self.sites.circular}
         rest = {name: value for name, value in constrained.items() if name not in angles}
         model = library().handlers.condition(self.settled(), angles)
-        values = library().infer.util.unconstrain_fn(model, self.args, self.kwargs, rest)
+        values = utilities().unconstrain_fn(model, self.args, self.kwargs, rest)
         return {name: values[name] for name in rest} | {name: _on_circle(x) for name, x in angles.items()}
 
     def unconstrain_all(self, constrained: Values, leading: int) -> Values:

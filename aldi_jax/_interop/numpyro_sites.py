@@ -18,6 +18,11 @@ def library() -> Any:
     return require("numpyro", "`from_numpyro`")
 
 
+def utilities() -> Any:
+    """By name: after ArviZ's lazy import of NumPyro, `numpyro.infer` can lack this attribute."""
+    return require("numpyro.infer.util", "`from_numpyro`")
+
+
 @dataclasses.dataclass(frozen=True)
 class Survey:
     circular: tuple[str, ...] = ()
@@ -167,7 +172,7 @@ def require_proper(
     """Refuses an unbounded site with an entry that neither its masked prior nor anything else depends on."""
     free, _ = survey(model, args, kwargs, jax.random.key(0))
     values = {name: site["value"] for name, site in free.items()}
-    slopes = jax.grad(lambda values: library().infer.util.log_density(model, args, kwargs, values)[0])(values)
+    slopes = jax.grad(lambda values: utilities().log_density(model, args, kwargs, values)[0])(values)
     for name in sites.masked:
         support = _support(free[name])
         bounded = hasattr(support, "lower_bound") and hasattr(support, "upper_bound")
