@@ -106,7 +106,7 @@ def _position(value: PyTree, target: Target, model: Model, leading: int) -> Floa
         value = Names(space.layout.unflatten(np.zeros(space.layout.size))).match(value, name)
     # A list of equal arrays has the parts of a position, and would be read as one array.
     tree = target._arrange(tuple(value) if leading and type(value) is list else value, name)
-    if model.prior is None and model.has_prior:
+    if model.is_program:
         # The model of a probabilistic program is called with its own unconstrained values.
         return np.asarray(space.hidden(tree, leading, name))
     return _flattened(tree, space.layout, leading, name, "a position")

@@ -61,7 +61,7 @@ class AtDraws(NamedTuple):
         """The entries that the target holds still."""
         if self.model.prior is None:
             return np.zeros(self.layout.size, bool)
-        return ~np.isin(np.arange(self.layout.size), self.model.space.owners)
+        return self.model.space.fixed
 
     @property
     def precise(self) -> Model:

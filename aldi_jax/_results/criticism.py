@@ -13,7 +13,6 @@ from .._algebra.arrays import cast, frozen, is_traced, namespace
 from .._evaluation import call
 from .._evaluation.version import version_of
 from .._targets.model import Model
-from .._targets.noise import count_of
 from .quantities import named_leaves
 
 # The noise allows every chi-square but so improbable a share on each side.
@@ -33,7 +32,7 @@ def misfit_of(
         chi_square = _chi_square(frozen(model), frozen(hidden), frozen(potential), outputs)
     xp = namespace(chi_square, model)
     median = xp.median(xp.where(xp.isnan(chi_square), np.inf, chi_square), axis=-1)
-    count = xp.full_like(median, count_of(model.present, model.observations))
+    count = xp.full_like(median, model.num_observations)
     return xp.stack([xp.where((median > 0) & (median < np.inf), median, 0), count], axis=-1).astype(
         model.dtype
     )

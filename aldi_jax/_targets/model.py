@@ -16,7 +16,7 @@ from .inputs import as_floats, as_tree
 from .layout import Layout
 from .links import Link
 from .names import Names, is_labelled
-from .noise import Incomplete, VaryingNoise, usable
+from .noise import Incomplete, VaryingNoise, count_of, usable
 from .priors import Normal
 
 
@@ -33,6 +33,11 @@ class Space(eqx.Module):
     def owners(self) -> Int[np.ndarray, " D"]:
         """For each hidden coordinate, the entry of the flat physical vector that it moves."""
         return np.arange(self.layout.size) if self.link is None else self.link.owners(self.layout.size)
+
+    @property
+    def fixed(self) -> Bool[np.ndarray, " P"]:
+        """The entries of the flat physical vector that no hidden coordinate moves."""
+        return ~np.isin(np.arange(self.layout.size), self.owners)
 
     @property
     def circles(self) -> Int[np.ndarray, "C 2"]:
@@ -110,6 +115,11 @@ class Model(eqx.Module):
         if self.noise is not None:
             return self.noise.observations
         return None if self.data is None else self.data.mean
+
+    @property
+    def num_observations(self) -> Float[Any, ""]:
+        """Without the omitted ones. An integer unless it is traced."""
+        return self.width if self.observations is None else count_of(self.present, self.observations)
 
     @property
     def log_constant(self) -> Float[Any, ""]:

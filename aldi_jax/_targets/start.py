@@ -96,9 +96,7 @@ def _hidden(space: Space, dimension: int, physical: Float[np.ndarray, "M P"]) ->
     if space.link is None:
         return physical
     # A `Fixed` value may have changed.
-    first, second = space.physical(np.sin(np.arange(2.0 * dimension) + 1).reshape(2, -1))
-    fixed = (first == second) & ~np.isin(np.arange(len(first)), space.owners)
-    physical = np.where(fixed, first, physical)
+    physical = np.where(space.fixed, space.link.bounds()[0], physical)
     physical = physical[np.isfinite(physical).all(axis=1) & space.link.contains(physical)]
     if not len(physical):
         return np.empty((0, dimension))

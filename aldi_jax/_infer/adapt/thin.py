@@ -44,7 +44,7 @@ class Thin(NamedTuple):
         size = warmup.points.size
         pool = warmup.pool
         labels = labels_of(old, pool.positions, rng.random(pool.size))
-        errors, log_ratios = _compare(old, pool, labels)
+        errors, log_ratios = compare(old, pool, labels)
         misfits = squares(errors)
         misfit = float(np.median(misfits))
         # The gradients can be matched while a wall, which they do not see, cuts the steps short.
@@ -82,7 +82,7 @@ def _gaussians(warmup: Warmup) -> LowRank:
     return components
 
 
-def _compare(
+def compare(
     fit: LowRank, pool: Points, labels: Int[np.ndarray, " M"]
 ) -> tuple[Float[np.ndarray, "M D"], Float[np.ndarray, " M"]]:
     """For each point, the error of the fit's white gradient, and log(posterior / fit)."""

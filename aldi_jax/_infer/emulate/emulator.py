@@ -144,7 +144,9 @@ class Emulator(NamedTuple):
             working = process.fit(rng, inputs, labels, everywhere, bounded, last and last.working, most)
         misfit = Misfit()
         if model.output is not None:
-            misfit = Misfit(float(squares(residuals[archive.log_likelihood.argmax()])), count_of(model))
+            misfit = Misfit(
+                float(squares(residuals[archive.log_likelihood.argmax()])), model.num_observations
+            )
         return cls(archive, traits, metric, near, plain, corrected, wide, working, misfit)
 
     @property
@@ -256,16 +258,11 @@ class Emulator(NamedTuple):
             return np.ones(len(white)), np.zeros(len(white))
         if metric.level is not None:
             log_factors = metric.level.at(white)
-            return np.exp(-log_factors), -(metric.log_determinant + count_of(model) * log_factors) / 2
+            return np.exp(-log_factors), -(metric.log_determinant + model.num_observations * log_factors) / 2
         misfits, log_determinants = noise.misfits(
             model, white, residuals @ metric.inverse, self.archive.decode
         )
         return misfits / (squares(residuals) + 1e-300), -log_determinants / 2
-
-
-def count_of(model: Model) -> int:
-    """Of the observations that count."""
-    return model.width if model.present is None else int(np.sum(model.present))
 
 
 def _metric(rng: np.random.Generator, model: Model, archive: Archive) -> Metric:

@@ -13,7 +13,7 @@ from ..._evaluation.points import Points
 from ..._fit.mixture import Mixture, squares
 from ..run import Run
 from .archive import Archive
-from .emulator import Emulator, count_of
+from .emulator import Emulator
 
 _STARTS = 112
 # For any start, and for one that has come near to mattering. Left on its way, it would pass for a rare mode.
@@ -144,7 +144,7 @@ class Multistart(NamedTuple):
 def _weights(run: Run, residuals: Float[np.ndarray, "S Q"]) -> Float[np.ndarray, " S"]:
     """The slope of `_heights` by half of χ²."""
     model = run.evaluate.model
-    return np.ones(len(residuals)) if model.noise is None else count_of(model) / squares(residuals)
+    return np.ones(len(residuals)) if model.noise is None else model.num_observations / squares(residuals)
 
 
 def _heights(
@@ -152,5 +152,7 @@ def _heights(
 ) -> Float[np.ndarray, " S"]:
     """Φ, with noise that is unknown at the level which fits best."""
     model = run.evaluate.model
-    misfits = squares(residuals) if model.noise is None else count_of(model) * np.log(squares(residuals))
+    misfits = (
+        squares(residuals) if model.noise is None else model.num_observations * np.log(squares(residuals))
+    )
     return (squares(white) + misfits) / 2

@@ -13,7 +13,6 @@ from ..._results.criticism import misfit_of, prior_centre_of, prior_sd_of
 from ..._results.predict import spread
 from ..._results.result import Result
 from ..._targets.start import Earlier
-from ..emulate.emulator import count_of
 from ..run import Run
 
 # More draws, or more numbers, would hardly improve a first fit.
@@ -92,7 +91,7 @@ def _are_data_consistent(run: Run, points: Points) -> bool:
     if run.earlier.misfit is None or model.observations is None:
         return True
     before, count = map(float, run.earlier.misfit)
-    added = count_of(model) - count
+    added = model.num_observations - count
     if added < 0 or not (model.least_squares and before):
         return added >= 0
     misfit = misfit_of(model, points.positions, points.potential)

@@ -9,7 +9,7 @@ from ..._fit import clusters, low_rank
 from ..._fit.low_rank import FEWEST_ROWS, LowRank, most_rows
 from ..._fit.mixture import squares
 from ..._fit.proposal import Proposal
-from ..adapt.thin import fitted
+from ..adapt.thin import compare, fitted
 from ..adapt.warmup import log_masses, mode_weights
 from ..explore import starts
 from .correction import mixture_of, proposal_of
@@ -93,9 +93,7 @@ def _one(evaluate: Evaluator, points: Points) -> LowRank:
 
 def _errors(fit: LowRank, points: Points) -> Float[np.ndarray, "M D"]:
     """Of the white gradients."""
-    labels = fit.log_shares(points.positions).argmax(axis=1)
-    white = fit.whiten(points.positions, labels)
-    return fit.white_gradient(points.slopes, white, labels) - white
+    return compare(fit, points, fit.log_shares(points.positions).argmax(axis=1))[0]
 
 
 def _islands(
