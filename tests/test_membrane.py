@@ -48,6 +48,15 @@ def test_agrees_with_a_dense_solve():
     np.testing.assert_allclose(single, expected, rtol=1e-3)
 
 
+def test_float64_works_beside_a_program_from_before_it_was_enabled():
+    with jax.enable_x64(False):
+        earlier = jax.jit(lambda u: Membrane().forward(u))
+        earlier(ROUGH[0].astype("f4"))
+    membrane = Membrane()
+    expected = scipy.interpolate.interpn((membrane.grid,) * 2, assembled(ROUGH[0]), membrane.sensors)
+    np.testing.assert_allclose(jax.jit(lambda u: membrane.forward(u))(ROUGH[0]), expected, rtol=1e-9)
+
+
 def test_both_modes_of_derivative_match_differences_in_a_batch():
     direction = np.cos(np.arange(64.0))
 

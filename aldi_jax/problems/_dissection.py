@@ -104,7 +104,8 @@ def _substitute(factors: list[tuple[Array, Array]], right: Float[Array, " nodes"
 def _patches(side: int) -> Int[np.ndarray, "P side+1 side+1"]:
     """The node numbers of each patch of `side` elements."""
     numbers = np.pad(np.arange(_NODES).reshape(ELEMENTS + 1, -1)[1:-1, 1:-1], 1, constant_values=_EDGE)
-    windows = np.lib.stride_tricks.sliding_window_view(numbers, (side + 1, side + 1))
+    # Indices are int32, since JAX remembers an array's conversion across a change of its precision.
+    windows = np.lib.stride_tricks.sliding_window_view(numbers.astype(np.int32), (side + 1, side + 1))
     return windows[::side, ::side].reshape(-1, side + 1, side + 1)
 
 
@@ -143,6 +144,7 @@ def _levels() -> list[_Level]:
         slot, held = slots[owners, below], below == _EDGE
         places = (owners * size + slot)[:, :, None] * size + slot[:, None]
         sources = np.flatnonzero(~held[:, :, None] & ~held[:, None])
-        levels.append(_Level(crosses, rims, sources, places.ravel()[sources]))
+        tables = (crosses, rims, sources, places.ravel()[sources])
+        levels.append(_Level(*(table.astype(np.int32) for table in tables)))
         below, side = rims, 2 * side
     return levels
