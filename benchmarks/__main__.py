@@ -6,9 +6,11 @@ import jax
 
 from .report import machine
 
+FOLDER = pathlib.Path(__file__).parent
+# A benchmark is a module or a package with a `main`.
 NAMES = sorted(
-    path.stem
-    for path in pathlib.Path(__file__).parent.glob("[a-z]*.py")
+    path.relative_to(FOLDER).parts[0].removesuffix(".py")
+    for path in FOLDER.rglob("[a-z]*.py")
     if "\ndef main(" in path.read_text("utf-8")
 )
 
