@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from .._targets.inputs import as_function
 from .._targets.model import Model, Space
-from .._targets.targets import as_function
 from . import failures, snapshot
 from .batches import Batches
 from .python import RUN_ERRORS, from_signal, unmask

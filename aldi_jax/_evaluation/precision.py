@@ -13,10 +13,10 @@ from jaxtyping import Float
 
 from .._algebra.arrays import cast, is_traced
 from .._errors import warn
+from .._targets.fingerprint import largest_float32
 from .._targets.model import Model
 from .._targets.priors import Normal
 from . import call
-from .fingerprint import largest_float32
 from .version import version_of
 
 # Rounding matters from this share of a standard deviation, or this much in log density.

@@ -13,8 +13,8 @@ import jax
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import PyTree
 
-from .._evaluation.fingerprint import Fingerprint
 from .._evaluation.python import RUN_ERRORS, from_signal
+from .._targets.fingerprint import Fingerprint
 
 Function = Callable[[Any], Any]
 

@@ -1,6 +1,8 @@
 """Reading and checking what users pass in."""
 
+import dataclasses
 import numbers
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
@@ -102,3 +104,19 @@ def as_key_data(key: Any) -> Any:
         return as_key_data(jax.random.wrap_key_data(key, impl=default if "rbg" in default else "rbg"))
     found = f"an array of shape {key.shape}" if eqx.is_array(key) else repr(key)
     raise TypeError(f"`key` must be one JAX key, such as `jax.random.key(0)`, but is {found}.")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _ByIdentity:
+    """Lets an unhashable callable, such as a plain dataclass, be a static argument."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+def as_function(function: Any, name: str) -> Callable[..., Any]:
+    if not callable(function):
+        raise TypeError(f"`{name}` must be a function of one position, but is {type(function).__name__}.")
+    return function if isinstance(function, Hashable) else _ByIdentity(function)

@@ -169,6 +169,7 @@ class Model(eqx.Module):
         if link is None or self.prior is None:
             return np.ones(physical.shape[:-1], bool), physical
         inside = link.contains(physical)
+        physical = link.completed(physical) if link.derives else physical
         centre = spread_over(frozen(link.constrain(self.prior.mean)), physical)
         return inside, namespace(inside, centre).where(inside[..., None], physical, centre)
 

@@ -1,6 +1,7 @@
 """Independent priors in a dict, list or tuple."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -18,10 +19,7 @@ from .scipy_priors import from_scipy
 from .uniform import Fixed
 
 
-def as_prior(value: Any) -> Prior:
-    """What users give as `prior`, as one prior."""
-    prior = _read(value, "prior")
-    prior = prior if isinstance(prior, Prior) else Independent(prior)
+def require_unknowns(prior: Prior) -> Prior:
     parts = prior._parts() if isinstance(prior, Independent) else {"": prior}
     if all(isinstance(part, Fixed) or not part._layout().size for part in parts.values()):
         names = ", ".join(f"`prior{name}`" for name in parts)
@@ -30,13 +28,16 @@ def as_prior(value: Any) -> Prior:
     return prior
 
 
-def _read(value: Any, name: str) -> Any:
+def read(value: Any, name: str, wrap: Callable[[Any, str], Any] | None = None) -> Any:
+    """`value` with a prior for each leaf. With `wrap`, a leaf may be a function, which that gets."""
     if isinstance(value, Prior):
         return value
     inner = children(value)
-    if inner is None:
-        return from_scipy(value, name)
-    return rebuild(value, [_read(child, f"{name}[{key!r}]") for key, child in inner.items()])
+    if inner is not None:
+        return rebuild(value, [read(child, f"{name}[{key!r}]", wrap) for key, child in inner.items()])
+    # A family that lacks its parameters can be called too.
+    is_family = isinstance(value, type) or any("scipy.stats" in x.__module__ for x in type(value).__mro__)
+    return wrap(value, name) if wrap and callable(value) and not is_family else from_scipy(value, name)
 
 
 def _is_prior(node: Any) -> bool:
@@ -64,14 +65,21 @@ class Independent(Prior):
         return dtype_of([np.empty(0, prior._dtype()) for prior in free])
 
     def _flatten(self, layout: Layout) -> tuple[Normal, Link]:
+        blocks = self._blocks(tuple(self._parts()))
+        return Normal.standard(sum(hidden for hidden, _ in blocks.sizes)), blocks
+
+    def _blocks(self, names: tuple[str, ...]) -> "_Blocks":
         links, sizes = [], []
         for prior in self._parts().values():
             own = prior._layout()
             normal, link = prior._flatten(own)
             links.append(link if prior._white else _Coloured(normal, link))
             sizes.append((len(normal.mean), own.size))
-        blocks = _Blocks(tuple(links), tuple(sizes), tuple(self._parts()))
-        return Normal.standard(sum(hidden for hidden, _ in sizes)), blocks
+        return _Blocks(tuple(links), tuple(sizes), names)
+
+    def _is_valid(self) -> Bool[Any, ""]:
+        valid = [prior._is_valid() for prior in self._parts().values()]
+        return namespace(valid).stack(valid).all()
 
     def _identity(self) -> PyTree:
         return [(name, prior._identity(), prior._labels()) for name, prior in self._parts().items()]
@@ -200,6 +208,14 @@ class _Blocks(Link):
         blocks = _split(physical, [size for _, size in self.sizes])
         inside = [link.contains(block) for link, block in zip(self.links, blocks, strict=True)]
         return namespace(inside).stack(inside).all(axis=0)
+
+    def completed(self, physical: Float[Any, "*batch P"]) -> Float[Any, "*batch P"]:
+        blocks = _split(physical, [size for _, size in self.sizes])
+        return _join(*(link.completed(block) for link, block in zip(self.links, blocks, strict=True)))
+
+    @property
+    def derives(self) -> bool:
+        return any(link.derives for link in self.links)
 
     def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch D"]:
         blocks = _split(physical, [size for _, size in self.sizes])

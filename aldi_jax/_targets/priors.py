@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, Bool, Float, PyTree
 
 from .._algebra.arrays import is_traced, namespace, spread_over
 from .bounds import Bounds
-from .covariance import Covariance, Form, factorise, require_size
+from .covariance import Covariance, Form, asymmetric, factorise, require_size
 from .inputs import as_tree, require_finite
 from .layout import Layout, dtype_of
 from .links import LOG_ROOT_TWO_PI, Link, require_inside
@@ -73,6 +73,14 @@ class Prior(eqx.Module):
     @abc.abstractmethod
     def _flatten(self, layout: Layout) -> tuple[Normal, Link | None]:
         """The hidden Gaussian, and its map to physical values."""
+
+    def _flatten_in(self, layout: Layout, dtype: Any) -> tuple[Normal, Link | None]:
+        """The same, for positions of this type. Only a prior that holds functions needs to know it."""
+        return self._flatten(layout)
+
+    @abc.abstractmethod
+    def _is_valid(self) -> Bool[Any, ""]:
+        """For traced parameters, which cannot raise. An sd may be zero."""
 
     @abc.abstractmethod
     def _layout(self) -> Layout:
@@ -244,6 +252,13 @@ class Gaussian(Elementwise):
         mean = self._elementwise(self.mean, "mean", layout)
         return Normal(mean, factorise(spread, self._form, self._form)), None
 
+    def _is_valid(self) -> Bool[Any, ""]:
+        spread = self._spread
+        xp = namespace(spread)
+        if eqx.is_array(spread) and spread.ndim == 2 and self._form != "std":
+            return ~asymmetric(spread).any()
+        return xp.stack([xp.all(leaf >= 0) for leaf in jax.tree.leaves(spread)]).all()
+
 
 class Bounded(Elementwise):
     """A prior with this mean and standard deviation in physical units, inside elementwise bounds.
@@ -276,10 +291,17 @@ class Bounded(Elementwise):
     def _template(self) -> PyTree:
         return self.mean
 
+    def _arguments(self, layout: Layout) -> list[Float[Any, " D"]]:
+        names = "mean", "std", "lower", "upper"
+        return [self._elementwise(getattr(self, name), name, layout) for name in names]
+
+    def _is_valid(self) -> Bool[Any, ""]:
+        mean, std, lower, upper = self._arguments(self._layout())
+        inside = (lower < mean) & (mean < upper)
+        return (inside & (std >= 0) & (std < (mean - lower) ** 0.5 * (upper - mean) ** 0.5)).all()
+
     def _flatten(self, layout: Layout) -> tuple[Normal, Bounds]:
-        values = [
-            self._elementwise(getattr(self, name), name, layout) for name in ("mean", "std", "lower", "upper")
-        ]
+        values = self._arguments(layout)
         mean, std, lower, upper = (namespace(values).asarray(value, float) for value in values)
         require_finite(mean, "mean")
         factorise(std, "std", "std")

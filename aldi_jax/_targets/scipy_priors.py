@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from .._algebra.arrays import is_traced, namespace
 from .inputs import as_floats, require_finite
@@ -39,6 +39,9 @@ class Tabulated(Elementwise):
     def _flatten(self, layout: Layout) -> tuple[Normal, Link]:
         rows, loc, scale = (self._elementwise(x, "prior", layout) for x in (self.rows, self.loc, self.scale))
         return Normal.standard(layout.size), Quantiles(self.tables, rows, loc, scale)
+
+    def _is_valid(self) -> Bool[Any, ""]:
+        return (namespace(self).isfinite(self.loc + self.scale) & (self.scale > 0)).all()
 
     def _identity(self) -> PyTree:
         # A few rounded quantiles, since the last digits of a table differ between machines.

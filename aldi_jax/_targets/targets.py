@@ -1,9 +1,8 @@
 """What to sample."""
 
 import abc
-import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
@@ -13,11 +12,11 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._algebra.arrays import cast, is_traced, namespace
 from .covariance import factorise
-from .inputs import as_choice, as_count, as_floats, as_key_data, as_tree, require_finite
+from .hierarchical import as_prior
+from .inputs import as_choice, as_count, as_floats, as_function, as_key_data, as_tree, require_finite
 from .layout import Layout, dtype_of
 from .model import Model, Space
 from .names import Names
-from .nested import as_prior
 from .noise import Incomplete, VaryingNoise, flat_covariance, without_omitted
 from .priors import Normal, Prior
 
@@ -127,7 +126,7 @@ class TargetWithPrior(Target):
     prior: eqx.AbstractVar[Prior]
 
     def _with_prior(self, function: Any, layout: Layout, dtype: Any, **fields: Any) -> Model:
-        normal, link = self.prior._for(layout)._flatten(layout)
+        normal, link = self.prior._for(layout)._flatten_in(layout, dtype)
         return Model(function, Space(layout, link), dtype, cast(normal, dtype), **fields)
 
     def _example(self) -> tuple[Layout, Any]:
@@ -292,19 +291,3 @@ def _read_observations(observations: PyTree, missing: str) -> tuple[PyTree, bool
         raise ValueError("Every entry of `observations` is missing, so there is nothing to fit. Give one.")
     # NaN has many bit patterns, and a checkpoint compares bits.
     return each(lambda x: np.where(np.isnan(x), np.nan, x), tree) if omit else tree, omit or masked
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _ByIdentity:
-    """Lets an unhashable callable, such as a plain dataclass, be a static argument."""
-
-    function: Callable[..., Any]
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments)
-
-
-def as_function(function: Any, name: str) -> Callable[..., Any]:
-    if not callable(function):
-        raise TypeError(f"`{name}` must be a function of one position, but is {type(function).__name__}.")
-    return function if isinstance(function, Hashable) else _ByIdentity(function)

@@ -1,10 +1,10 @@
 """Priors that are flat between bounds, and the one that holds a parameter still."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, Bool, Float, PyTree
 
 from .._algebra.arrays import is_traced, namespace
 from .inputs import as_choice, as_tree, require_finite
@@ -15,6 +15,7 @@ from .priors import Elementwise, Normal
 
 
 class _Between(Elementwise):
+    _least: ClassVar[float] = -np.inf  # the lower bound must be above it
     lower: PyTree
     upper: PyTree
     _names: Names = eqx.field(static=True)
@@ -42,14 +43,18 @@ class _Between(Elementwise):
     def _template(self) -> PyTree:
         return self.upper if eqx.is_array(self.lower) else self.lower
 
-    def _ends(self, layout: Layout, least: float) -> tuple[Float[Any, " P"], Float[Any, " P"]]:
+    def _is_valid(self) -> Bool[Any, ""]:
+        lower, upper = self._ends(self._layout())
+        return ((self._least < lower) & (lower < upper) & (upper < np.inf)).all()
+
+    def _ends(self, layout: Layout) -> tuple[Float[Any, " P"], Float[Any, " P"]]:
         lower, upper = (self._elementwise(getattr(self, name), name, layout) for name in ("lower", "upper"))
         if is_traced(lower, upper):
             return lower, upper
         for sound, need in (
             (np.isfinite(lower) & np.isfinite(upper), "finite bounds (`Bounded` takes a single one)"),
             (lower < upper, "`lower` below `upper`"),
-            (lower > least, "positive bounds, as it is flat in the logarithm"),
+            (lower > self._least, "positive bounds, as it is flat in the logarithm"),
         ):
             for i in np.flatnonzero(~sound)[:1]:
                 raise ValueError(
@@ -76,7 +81,7 @@ class Uniform(_Between):
         self._read_bounds(lower, upper)
 
     def _flatten(self, layout: Layout) -> tuple[Normal, Link]:
-        ends = self._ends(layout, -np.inf)
+        ends = self._ends(layout)
         if self.periodic:
             return Normal.standard(2 * layout.size), Circle(*ends)
         return Normal.standard(layout.size), Interval.between(*ends, logarithmic=False)
@@ -91,11 +96,13 @@ class LogUniform(_Between):
     >>> prior = aj.LogUniform(1e-3, 10.0)
     """
 
+    _least: ClassVar[float] = 0.0
+
     def __init__(self, lower: ArrayLike | PyTree, upper: ArrayLike | PyTree):
         self._read_bounds(lower, upper)
 
     def _flatten(self, layout: Layout) -> tuple[Normal, Link]:
-        return Normal.standard(layout.size), Interval.between(*self._ends(layout, 0), logarithmic=True)
+        return Normal.standard(layout.size), Interval.between(*self._ends(layout), logarithmic=True)
 
 
 class Fixed(Elementwise):
@@ -115,6 +122,9 @@ class Fixed(Elementwise):
     @property
     def _template(self) -> PyTree:
         return self.value
+
+    def _is_valid(self) -> Bool[Any, ""]:
+        return namespace(self).isfinite(self._elementwise(self.value, "value", self._layout())).all()
 
     def _flatten(self, layout: Layout) -> tuple[Normal, Link]:
         return Normal.standard(0), Constant(self._elementwise(self.value, "value", layout))

@@ -1,0 +1,322 @@
+"""Dependent priors: entries whose prior is a function of the entries written before them.
+
+The hidden coordinates stay standard normal, which is the non-centred form (Papaspiliopoulos, Roberts and
+Sköld, 2007): each entry is built from its own coordinates and the physical values of its parents.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Bool, Float, Int
+
+from .._algebra.arrays import cast, frozen, is_traced, namespace
+from .conditional import Conditional, Part
+from .links import Link
+from .nested import _Blocks, _join, _split
+from .priors import Normal
+
+# The prior's sds are averaged over so many batches of draws of the parents, and over no fewer draws.
+_SPREAD_BATCHES = 16
+_FEWEST_DRAWS = 64
+# The draws are cut off by invalid parameters if this share of them is invalid when they are stretched so.
+# A normal distribution is, if it is cut within 2.9 sds of its mean.
+_STRETCH = 1.25
+_CUT = 0.01
+_MOST_JUDGED = 2048
+
+Blocks = list[Any]  # an array for each entry
+
+
+class Dependent(Link):
+    """The entries of a prior in the layout's order: some `free`, and the others given by a function."""
+
+    free: _Blocks | None
+    conditionals: tuple[Conditional, ...]  # in the order that they were written
+    places: tuple[int, ...] = eqx.field(static=True)  # of those among the entries
+    sizes: tuple[tuple[int, int], ...] = eqx.field(static=True)  # of each entry, hidden and physical
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def constrain(self, hidden: Float[Any, "*batch D"]) -> Float[Any, "*batch P"]:
+        return _join(*self._values(self._hidden(hidden)))
+
+    def log_volume(self, hidden: Float[Any, "*batch D"]) -> Float[Any, " *batch"]:
+        blocks = self._hidden(hidden)
+        values = self._values(blocks, only_parents=True)
+        terms = [own.log_volume(_parents(own, values), blocks[i]) for i, own in self._dependent()]
+        if self.free is not None:
+            terms.append(self.free.log_volume(self._of_free(blocks)))
+        return sum(terms[1:], terms[0])
+
+    def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch D"]:
+        blocks = self._physical(physical)
+        if self.free is not None:
+            self._set_free(blocks, self.free.unconstrain(self._of_free(blocks), name), 0)
+        values = self._completed(physical)
+        for i, own in self._dependent():
+            parents = _parents(own, values)
+            if not is_traced(own, parents, values[i]):
+                self._require_inside(i, own, parents, values[i], name)
+            blocks[i] = own.unconstrain(parents, values[i])
+        return _join(*blocks)
+
+    def contains(self, physical: Float[Any, "*batch P"]) -> Bool[Any, " *batch"]:
+        values = self._completed(physical)
+        inside = [own.contains(_parents(own, values), values[i]) for i, own in self._dependent()]
+        if self.free is not None:
+            inside.append(self.free.contains(self._of_free(self._physical(physical))))
+        return namespace(inside).stack(inside).all(axis=0)
+
+    def completed(self, physical: Float[Any, "*batch P"]) -> Float[Any, "*batch P"]:
+        return _join(*self._completed(physical))
+
+    @property
+    def derives(self) -> bool:
+        return not all(part.hidden for own in self.conditionals for part in own.parts)
+
+    def is_valid(self, physical: Float[Any, "*batch P"]) -> Bool[Any, " *batch"]:
+        """Where every function gives valid parameters."""
+        values = self._completed(physical)
+        valid = [own.is_valid(_parents(own, values)) for _, own in self._dependent()]
+        return namespace(valid).stack(valid).all(axis=0)
+
+    def bounds(self) -> tuple[Float[Any, " P"], Float[Any, " P"]]:
+        """Infinite where they move with a parent."""
+        ends: list[Blocks] = [[np.full(size, far) for _, size in self.sizes] for far in (-np.inf, np.inf)]
+        for blocks, end in zip(ends, () if self.free is None else self.free.bounds(), strict=False):
+            self._set_free(blocks, end, 1)
+        for i, own in self._dependent():
+            if any(part.bounded for part in own.parts):
+                anywhere = np.ones(sum(x.stop - x.start for x in own.parents), own.program.dtype)
+                for side, end in enumerate(own.bounds(anywhere)):
+                    moves = _each_value(own, [part.moving[side] for part in own.parts])
+                    ends[side][i] = namespace(end).where(moves, (-np.inf, np.inf)[side], end)
+        lower, upper = cast(ends, self.dtype if is_traced(ends) else float)
+        return _join(*lower), _join(*upper)
+
+    def spread(self, mean: Float[Any, " D"], std: Float[Any, " D"]) -> Float[Any, " P"]:
+        """By the law of total variance, over a Latin hypercube of the parents."""
+        spreads: Blocks = [None] * len(self.sizes)
+        if self.free is not None:
+            moments = (self._of_free(self._hidden(row)) for row in (mean, std))
+            self._set_free(spreads, self.free.spread(*moments), 1)
+        count = max(_FEWEST_DRAWS, _SPREAD_BATCHES * min(own.program.batch for own in self.conditionals))
+        random = np.random.default_rng(0)
+        levels = scipy.special.ndtri((np.arange(count) + 0.5) / count).astype(mean.dtype)
+        needed = self._read_entries()
+        blocks = [
+            random.permuted(
+                np.repeat(levels[:, None], size * (i in needed or i not in self.places), 1), axis=0
+            )
+            for i, (size, _) in enumerate(self.sizes)
+        ]
+        values = frozen(self)._values(blocks, only_parents=True)
+        for i, own in frozen(self)._dependent():
+            spreads[i] = _total_spread(*own.moments(_parents(own, values)))
+        return _join(*cast(spreads, mean.dtype))
+
+    def owners(self, size: int) -> Int[np.ndarray, " D"]:
+        places = self._physical(np.arange(size))
+        if self.free is not None:
+            free = self._of_free(places)
+            self._set_free(places, free[self.free.owners(len(free))], 0)
+        for i, own in self._dependent():
+            places[i] = places[i] if own.owners is None else places[i][np.array(own.owners, int)]
+        return _join(*places)
+
+    def doubt(self, hidden: Float[np.ndarray, "N D"], name: str, by_gradient: bool) -> str:
+        blocks = self._hidden(hidden)
+        if self.free is not None and (doubt := self.free.doubt(self._of_free(blocks), name, by_gradient)):
+            return doubt
+        for i, own in self._dependent():
+            if doubt := own.doubt(blocks[i], name + self.names[i], by_gradient):
+                return doubt
+        most = min(_MOST_JUDGED, 256 * min(own.program.batch for own in self.conditionals))
+        draws = hidden[:: -(-len(hidden) // most)]
+        centre = draws.mean(axis=0)
+        fault = self.fault(draws, name) or self.fault(centre + _STRETCH * (draws - centre), name, _CUT)
+        return fault and f"{fault} The posterior reaches there, and is cut off."
+
+    def fault(self, hidden: Float[np.ndarray, "N D"], name: str, allowed: float = 0.0) -> str:
+        """Names a function that gives invalid parameters at more than the `allowed` share of these rows."""
+        with np.errstate(all="ignore"):
+            values = self._values(self._hidden(hidden))
+        before = np.zeros(len(hidden), bool)
+        for i, own in self._dependent():
+            invalid = np.isnan(values[i]).any(axis=1) & ~before
+            before |= invalid
+            if invalid.mean() > allowed:
+                return self._invalid(i, own, _parents(own, values)[invalid.argmax()], name)
+        return ""
+
+    @property
+    def dtype(self) -> Any:
+        return self.conditionals[0].program.dtype
+
+    def parts(self) -> Iterator[tuple[int, Conditional, int, Part, int, int]]:
+        """In the layout's order: the entry, its prior, the part's number, the part, and where it begins.
+
+        That is among all the hidden coordinates, and among the physical values of its entry.
+        """
+        starts = [0, *itertools.accumulate(hidden for hidden, _ in self.sizes)]
+        for i, own in sorted(self._dependent(), key=lambda pair: pair[0]):
+            hidden = starts[i]
+            physical = 0
+            for number, part in enumerate(own.parts):
+                yield i, own, number, part, hidden, physical
+                hidden += part.hidden
+                physical += part.physical
+
+    def gaussians(self, hidden: Float[Any, " D"], entries: set[int]) -> dict[int, list[Normal | None]]:
+        """Those of the parts of these `entries`."""
+        values = self._values(self._hidden(hidden), only_parents=True)
+        return {i: own.gaussians(_parents(own, values)) for i, own in self._dependent() if i in entries}
+
+    def _dependent(self) -> Iterator[tuple[int, Conditional]]:
+        return zip(self.places, self.conditionals, strict=True)
+
+    def _read_entries(self) -> set[int]:
+        return {parent.entry for own in self.conditionals for parent in own.parents}
+
+    def _hidden(self, hidden: Float[Any, "*batch D"]) -> Blocks:
+        return _split(hidden, [size for size, _ in self.sizes])
+
+    def _physical(self, physical: Float[Any, "*batch P"]) -> Blocks:
+        return _split(physical, [size for _, size in self.sizes])
+
+    def _free_places(self) -> list[int]:
+        return [i for i in range(len(self.sizes)) if i not in self.places]
+
+    def _of_free(self, blocks: Blocks) -> Any:
+        return _join(*(blocks[i] for i in self._free_places()))
+
+    def _set_free(self, blocks: Blocks, joined: Any, kind: int) -> None:
+        """`kind` is 0 for hidden coordinates, and 1 for physical values."""
+        places = self._free_places()
+        for i, block in zip(places, _split(joined, [self.sizes[i][kind] for i in places]), strict=True):
+            blocks[i] = block
+
+    def _values(self, hidden: Blocks, only_parents: bool = False) -> Blocks:
+        values = list(hidden)
+        if self.free is not None:
+            self._set_free(values, self.free.constrain(self._of_free(hidden)), 1)
+        needed = self._read_entries()
+        for i, own in self._dependent():
+            if i in needed or not only_parents:
+                values[i] = own.constrain(_parents(own, values), hidden[i])
+        return values
+
+    def _completed(self, physical: Float[Any, "*batch P"]) -> Blocks:
+        """With the prior's own `Fixed` values, so that a bound that follows from one is seen to move."""
+        values = self._physical(physical)
+        for i, link in zip(self._free_places(), () if self.free is None else self.free.links, strict=True):
+            values[i] = link.completed(values[i])
+        for i, own in self._dependent():
+            if not all(part.hidden for part in own.parts):
+                centre = np.zeros((*physical.shape[:-1], self.sizes[i][0]), physical.dtype)
+                sizes = [part.physical for part in own.parts]
+                derived = _split(own.constrain(_parents(own, values), centre), sizes)
+                choices = zip(own.parts, _split(values[i], sizes), derived, strict=True)
+                values[i] = _join(*(given if part.hidden else new for part, given, new in choices))
+        return values
+
+    def _require_inside(
+        self,
+        i: int,
+        own: Conditional,
+        parents: Float[np.ndarray, "*batch R"],
+        values: Float[np.ndarray, "*batch P"],
+        name: str,
+    ) -> None:
+        for index in np.argwhere(~own.contains(parents, values))[:1]:
+            row = parents[tuple(index)]
+            if not own.is_valid(row):
+                raise ValueError(f"`{name}` cannot be used. {self._invalid(i, own, row, 'prior')}")
+            lower, upper = own.bounds(row)
+            given = values[tuple(index)]
+            free = _each_value(own, [bool(part.hidden) for part in own.parts])
+            cause = "differs from its mean where its sd is zero"
+            for j in np.flatnonzero(free & ~((given > lower) & (given < upper)))[:1]:
+                cause = f"has {given[j]:g} at coordinate {j}, whose bounds are {lower[j]:g} and {upper[j]:g}"
+            raise ValueError(
+                f"`{name}{self.names[i]}` must lie strictly inside the support of its prior, but"
+                f"{self._where(own, row)} it {cause}."
+            )
+
+    def _invalid(self, i: int, own: Conditional, parents: Float[np.ndarray, " R"], name: str) -> str:
+        return (
+            f"The function `{name}{self.names[i]}` gives no valid prior{self._where(own, parents)}: it has a "
+            "negative sd, bounds in the wrong order, a covariance that is not positive definite, or a value "
+            "that is not finite. Bound the entries that it reads, or add a little to a covariance's diagonal."
+        )
+
+    def _where(self, own: Conditional, parents: Float[np.ndarray, " R"]) -> str:
+        blocks = _split(parents, [parent.stop - parent.start for parent in own.parents])
+        shown = [
+            f"`p{self.names[parent.entry]}` is "
+            + np.array2string(block.reshape(parent.shape), threshold=6, formatter={"all": "{:.4g}".format})
+            for parent, block in zip(own.parents[:4], blocks, strict=False)
+        ]
+        return f" where {' and '.join(shown)}" if shown else ""
+
+
+def _parents(own: Conditional, values: Blocks) -> Float[Any, "*batch R"]:
+    blocks = [values[parent.entry][..., parent.start : parent.stop] for parent in own.parents]
+    return _join(*blocks) if blocks else values[0][..., :0]
+
+
+def _each_value(own: Conditional, flags: list[bool]) -> Bool[np.ndarray, " P"]:
+    return np.repeat(flags, [part.physical for part in own.parts])
+
+
+def _total_spread(means: Float[Any, "N P"], stds: Float[Any, "N P"]) -> Float[Any, " P"]:
+    """Over the draws with valid parameters."""
+    xp = namespace(means, stds)
+    valid = ~xp.isnan(means)
+    count = xp.maximum(valid.sum(axis=0, dtype=means.dtype), 1)
+    with np.errstate(all="ignore"):
+        centre = xp.where(valid, means, 0).sum(axis=0) / count
+        return xp.sqrt(xp.where(valid, (means - centre[None]) ** 2 + stds**2, 0).sum(axis=0) / count)
+
+
+class Field(eqx.Module):
+    """The Gaussian parts of a dependent prior that no function reads. The rest decides their moments."""
+
+    link: Dependent
+
+    @property
+    def members(self) -> Int[np.ndarray, " M"]:
+        """Their hidden coordinates, in order."""
+        spans = [np.arange(start, start + size) for _, _, start, size in self._parts()]
+        return np.concatenate(spans) if spans else np.arange(0)
+
+    def gaussians(self, hidden: Float[Array, " D"]) -> list[Normal]:
+        """Each part's own, in the order of `members`, which play no role in `hidden`.
+
+        Where an sd is zero, `inverse_root` is infinite. Where the parameters are invalid, the mean is NaN.
+        """
+        parts = self._parts()
+        found = self.link.gaussians(hidden, {entry for entry, *_ in parts})
+        return [normal for entry, number, *_ in parts if (normal := found[entry][number]) is not None]
+
+    def _parts(self) -> list[tuple[int, int, int, int]]:
+        """For each, its entry, its number in that, its first hidden coordinate and its size."""
+        parents = [parent for own in self.link.conditionals for parent in own.parents]
+        return [
+            (i, number, hidden, part.hidden)
+            for i, _, number, part, hidden, start in self.link.parts()
+            if part.coloured
+            and part.hidden
+            and not any(x.entry == i and x.start < start + part.physical and start < x.stop for x in parents)
+        ]
+
+
+def declared_field(link: Link | None) -> Field | None:
+    """None, unless a function gives a `Gaussian` or a `Bounded` that no other function reads."""
+    if not isinstance(link, Dependent):
+        return None
+    field = Field(link)
+    return field if len(field.members) else None
