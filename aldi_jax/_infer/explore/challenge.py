@@ -25,7 +25,7 @@ _NEWTON_STEPS = 2
 _WAYPOINTS = np.array([0.0, 0.03, 0.1, 0.3, 0.6])
 _BARRIER = 0.5
 # Each of these costs a whole search.
-_MOST_FOLLOWED = 4
+MOST_FOLLOWED = 4
 # As a share of the way to the known mode.
 _CLOSE = 0.25
 # An error of the slope stands out if it is so many times the usual one. It is followed for so many sds.
@@ -63,20 +63,25 @@ def parted(
     that lie in one, and are parted from the heaviest.
     """
     evaluate = run.evaluate
-    prior = evaluate.model.prior
-    dimension = evaluate.model.dimension
-    blind = evaluate.is_blind
-    if not blind:
+    if not evaluate.is_blind:
         main, slopes = _linearised(rng, evaluate, modes)
         points = _with_near_misses(evaluate, main, slopes, points)
         points = _contracted(evaluate, modes, main, slopes, points, most)
+    return apart(evaluate, modes, points, most // (1 if evaluate.is_blind else 4), doubts_fit)
+
+
+def apart(evaluate: Evaluator, modes: Components, points: Points, most: int, doubts_fit: bool) -> Points:
+    """Likewise, for `points` that have been brought as near as they will come."""
+    prior = evaluate.model.prior
+    dimension = evaluate.model.dimension
+    blind = evaluate.is_blind
     radii = modes.squared_radii(points.positions)
     within = radii <= 4 + 2 * dimension * blind
     covered = within.sum(axis=0) > 0
     heaviest = modes.weights.argmax()
     rows = np.lexsort((_depth(modes, points), covered))
     rows = rows[~(covered if blind or not doubts_fit else within[heaviest])[rows]]
-    rows = rows[: most // (1 if blind else 4)]
+    rows = rows[:most]
     ends = modes.means[np.where(covered, heaviest, radii.argmin(axis=0))[rows]]
     found, heights = _before_barriers(evaluate, points.take(rows), ends)
     order = np.lexsort((heights, covered[rows]))
@@ -90,7 +95,7 @@ def parted(
     )
     gaps = squares(white[:, None] - white) / squares(white - known)[:, None]
     repeats = np.tril(gaps < _CLOSE**2, -1).any(axis=1)
-    return evaluate.with_residuals(found[order[np.argsort(repeats, kind="stable")[:_MOST_FOLLOWED]]])
+    return evaluate.with_residuals(found[order[np.argsort(repeats, kind="stable")[:MOST_FOLLOWED]]])
 
 
 def _before_barriers(
@@ -118,7 +123,7 @@ def thorough_count(run: Run) -> int:
 
 def suspects(modes: Components, points: Points) -> Float[np.ndarray, "H D"]:
     """The few that lie farthest below the known Gaussians."""
-    return points.positions[np.argsort(_depth(modes, points))[:_MOST_FOLLOWED]]
+    return points.positions[np.argsort(_depth(modes, points))[:MOST_FOLLOWED]]
 
 
 def _linearised(
@@ -178,7 +183,7 @@ def _with_near_misses(evaluate: Evaluator, main: Components, slopes: Slopes, poi
     sizes = np.sqrt(squares(errors))
     rounding = np.finfo(evaluate.model.dtype).eps ** 0.5
     rows = np.flatnonzero(slight & (sizes > _STANDING_OUT * max(np.median(sizes), rounding)))
-    rows = rows[np.argsort(-sizes[rows])[:_MOST_FOLLOWED]]
+    rows = rows[np.argsort(-sizes[rows])[:MOST_FOLLOWED]]
     if not len(rows):
         return points
     ends = np.concatenate([white[rows] + way * errors[rows] / sizes[rows, None] for way in _FOLLOWED_FOR])

@@ -6,12 +6,16 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._evaluation.evaluator import Evaluator
-from ..._evaluation.points import Points
+from ..._evaluation.points import Points, concatenate
 from ..._fit.mixture import Mixture
 from .. import doubts
 from ..run import Run
-from . import challenge, modes, searchers, starts
+from . import challenge, modes, scouts, searchers, starts
 from .searchers import Searchers
+
+# With no prior, the second wave fills the waiting starts up to so many scouts, and adds so many at least.
+_SCOUTS = 64
+_FEWEST_WIDE = 16
 
 
 class Search(NamedTuple):
@@ -20,6 +24,7 @@ class Search(NamedTuple):
     points: Points
     team: Searchers | None
     stops_if_rugged: bool
+    waiting: Points  # starts from which no searcher has set out
     taken: int = 0  # steps of this wave
     # How many modes mattered before this wave, and the highest log density.
     seen: Float[np.ndarray, " 2"] | None = None
@@ -29,8 +34,11 @@ class Search(NamedTuple):
 
     @classmethod
     def begin(cls, evaluate: Evaluator, points: Points, stops_if_rugged: bool) -> "Search":
-        team = Searchers.at(points, starts.prior_root(evaluate.model))
-        return cls(team.points, team, stops_if_rugged)
+        points = points.finite()
+        # With gradients the best goes first, and the rest wait for the curvature that it finds.
+        leading = (np.arange(points.size) == points.potential.argmin()) | evaluate.gradient_free
+        team = Searchers.at(points.take(leading), starts.prior_root(evaluate.model))
+        return cls(points, team, stops_if_rugged, points.take(~leading))
 
     @property
     def fit(self) -> None:
@@ -54,8 +62,12 @@ class Search(NamedTuple):
             return ended._replace(found=found, outcome="rugged")
         seen = np.array([found.num_important, -team.points.potential.min()])
         several = rugged or found.num_important > 1
+        if several and self.waiting.size:
+            ends = scouts.distinct_ends(run.evaluate, found.kept.take([0]), self.waiting)
+            team = team.joined(Searchers.at(ends, found.kept.roots[0]))
+            return self._replace(team=team, waiting=ends.take(slice(0)), taken=0)
         if self.seen is None or (several and not self.widened):
-            wave = _next_wave(rng, run, found.kept, several)
+            wave = _next_wave(rng, run, found.kept, several, self.waiting)
             return self._replace(team=team.joined(wave), taken=0, seen=seen, widened=several)
         if rugged and (seen >= self.seen + 1).any():
             run.doubt(doubts.MORE_MODES)
@@ -74,18 +86,32 @@ def team_size(evaluate: Evaluator) -> int:
     return int(np.clip(runs // (dimension + 5), fewest, most)) // 2 * 2
 
 
-def _next_wave(rng: np.random.Generator, run: Run, found: Mixture, several: bool) -> Searchers:
+def _next_wave(
+    rng: np.random.Generator, run: Run, found: Mixture, several: bool, waiting: Points
+) -> Searchers:
     """Several modes suggest more; and with no prior, only now is the scale known."""
     evaluate = run.evaluate
     model = evaluate.model
     size = team_size(evaluate)
+    main = found.take([0])
     if model.prior is None:
-        count = size if several else max(2, size // 8 * 2)
+        count = max(2, size // 8 * 2) if evaluate.gradient_free else max(_FEWEST_WIDE, _SCOUTS - size)
+        count = size if several else count
         reach = np.geomspace(starts.FARTHEST, starts.NEAREST, count // 2).repeat(2)[:, None]
-        positions = found.means[0] + reach * starts.mirrored(rng, count, model.dimension) @ found.roots[0]
-        return Searchers.at(evaluate(positions), found.roots[0])
-    if several:
+        points = evaluate(main.means + reach * starts.mirrored(rng, count, model.dimension) @ main.roots[0])
+    elif several:
         points = evaluate.with_residuals(model.prior.colour(starts.mirrored(rng, 2 * size, model.dimension)))
     else:
-        points = challenge.beyond_barriers(rng, run, found.take([0]), challenge.thorough_count(run))
-    return Searchers.at(points, starts.prior_root(model))
+        points = challenge.beyond_barriers(rng, run, main, challenge.thorough_count(run))
+    root = main.roots[0] if model.prior is None else starts.prior_root(model)
+    if evaluate.gradient_free:
+        return Searchers.at(points, root)
+    if several:
+        return Searchers.at(scouts.distinct_ends(evaluate, main, points), main.roots[0])
+    # The first start is the user's, if there is one.
+    leads, others = waiting.take(slice(1)), waiting.take(slice(1, None))
+    if model.prior is None:
+        others = concatenate([others, points])
+    else:
+        leads = concatenate([leads, points])
+    return Searchers.at(scouts.elsewhere(evaluate, main, others, leads), root)
