@@ -16,13 +16,13 @@ from .searchers import margin
 _STEPS_A_HALVING = 3
 # So many go on to the end. Even unmirrored, they would miss one of two symmetric modes once in 250 times.
 _FEWEST = 8
-# The most steps, and the first as a share of the way to the mode. A lead may be in a small basin, which a long
-# step would leave.
+# The most steps, and the first as a share of the way to the mode. A lead may be in a small basin, which a
+# long step would leave.
 _SCOUTING = 18, 0.4
 _FOLLOWING = 60, 0.01
-_MEMORY = 6
-# A fall of Φ by less than this is no progress.
-_SETTLED = 0.02
+_MEMORY = 20
+# A smaller fall of Φ is no progress. Where the mode's curvature is far too great, falls start small.
+_SETTLED = 1e-5
 
 # A step of each scout, and the change of its gradient. Both are zero if the curvature was not positive.
 Secant = tuple[Float[np.ndarray, "M D"], Float[np.ndarray, "M D"]]
@@ -33,7 +33,7 @@ def elsewhere(evaluate: Evaluator, mode: Mixture, starts: Points, leads: Points)
     peak = evaluate(mode.means).potential[0]
     ends, moving = _descended(evaluate, mode, peak, starts, _FEWEST, *_SCOUTING)
     # With no barrier too, these show that the mode is a saddle, or lies beside a plateau.
-    telling = ~moving | (ends.potential < peak)
+    telling = ends.potential < peak + np.where(moving, 0, margin(starts.positions.shape[1]))
     parted = challenge.apart(evaluate, mode, ends.take(~telling), _FEWEST, doubts_fit=False)
     best = _distinct(mode, ends.take(telling)).take(slice(challenge.MOST_FOLLOWED))
     leads = concatenate([leads, best, parted])
@@ -83,7 +83,9 @@ def _descended(
         white, slopes, reach = white[rows], slopes[rows], reach[rows]
         secants = [(moves[rows], changes[rows]) for moves, changes in secants[-_MEMORY:]]
 
-        moves = -_inverse_curvature_times(slopes, secants)
+        # The last secant would give the stiffest direction's scale. The way to the mode gives the usual one.
+        flatness = (1 + squares(white)) / (1 + 2 * np.abs(rise[rows]))
+        moves = -_inverse_curvature_times(slopes, secants, flatness[:, None])
         whole = np.sqrt(squares(moves))
         # With no curvature to go by, as in a heavy tail, a step goes as far as it may.
         curved = secants[-1][0].any(axis=1) if secants else False
@@ -121,9 +123,9 @@ def _has_arrived(
 
 
 def _inverse_curvature_times(
-    slopes: Float[np.ndarray, "M D"], secants: list[Secant]
+    slopes: Float[np.ndarray, "M D"], secants: list[Secant], scale: Float[np.ndarray, "M 1"]
 ) -> Float[np.ndarray, "M D"]:
-    """By the two-loop recursion."""
+    """By the two-loop recursion. It is `scale` in the directions that no secant has met."""
 
     def dots(first: Float[np.ndarray, "M D"], second: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M 1"]:
         return np.sum(first * second, axis=1, keepdims=True)
@@ -135,9 +137,6 @@ def _inverse_curvature_times(
     for (moves, changes), product in zip(secants[::-1], products[::-1], strict=True):
         shares.append(dots(moves, slopes) / product)
         slopes = slopes - shares[-1] * changes
-    scale = 1.0
-    for (_, changes), product in zip(secants, products, strict=True):
-        scale = np.where(product < np.inf, product / dots(changes, changes), scale)
     steps = scale * slopes
     for (moves, changes), product, share in zip(secants, products, shares[::-1], strict=True):
         steps = steps + (share - dots(changes, steps) / product) * moves
