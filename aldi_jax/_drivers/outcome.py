@@ -72,6 +72,7 @@ def make_result(
         _log_density=log_density,
         _data_set=data_set,
         _support=support,
+        _moving_bounds=model.moving_bounds(draws, state.time.ndim + 2) if plan.keeps_density else None,
         _misfit=misfit,
         _prior_sd=prior_sd,
     )

@@ -9,6 +9,7 @@ from .._evaluation.audit import Audit
 from .._evaluation.python import unmask
 from .._evaluation.runs import tags_of
 from .._results.runs import Rows, Runs
+from .._targets.dependent import Dependent
 from .._targets.inputs import as_floats, as_tree
 from .._targets.layout import Layout
 from .._targets.model import Model
@@ -26,9 +27,13 @@ def read_runs(runs: Runs | None, target: Target, model: Model) -> Float[np.ndarr
         outputs = np.asarray(_outputs(runs.outputs, model), float)
     except (ValueError, TypeError) as error:
         raise ValueError(f"`runs` does not fit this target. {error}") from None
-    for row in np.flatnonzero(~np.isfinite(physical).all(axis=1))[:1]:
+    # A compiled model gets NaN where a dependent prior is invalid, and such a run says nothing.
+    void = np.isnan(physical).any(axis=1) & isinstance(model.space.link, Dependent)
+    void &= failures.of_outputs(model, outputs)
+    for row in np.flatnonzero(~np.isfinite(physical).all(axis=1) & ~void)[:1]:
         raise ValueError(f"The positions of `runs` must be finite, but that of run {row} is not.")
-    return _with_failures(model, np.hstack([physical, outputs]))
+    rows = np.hstack([physical, outputs])
+    return _with_failures(model, rows[~void] if void.any() else rows)
 
 
 def take(run: Run, rows: Float[np.ndarray, "M P+K"] | None) -> None:

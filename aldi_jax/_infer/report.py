@@ -132,9 +132,10 @@ def result_of(run: Run, code: Code, detail: str, rough: Sequence[Points] = ()) -
         misfit = _misfit(model, ensembles[-1], beside.predictions)
     else:
         misfit = misfit_of(model, last.positions, last.potential)
+    draws = model.space.position(kept) if run.observer is None else run.observer.unflatten(kept)
     result = hand_over(
         Result(
-            draws=model.space.position(kept) if run.observer is None else run.observer.unflatten(kept),
+            draws=draws,
             particles=model.space.position(
                 np.array(kept[-1] if run.observer is None else last.positions, model.dtype)
             ),
@@ -153,6 +154,7 @@ def result_of(run: Run, code: Code, detail: str, rough: Sequence[Points] = ()) -
             _data_set=data_set_of(model),
             _prior_centre=prior_centre_of(model) if exact else None,
             _support=model.support() if exact else None,
+            _moving_bounds=model.moving_bounds(draws, 2) if exact else None,
             _misfit=misfit,
             _prior_sd=prior_sd_of(model) if run.observer is None else None,
         )

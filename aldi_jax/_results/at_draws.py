@@ -18,6 +18,7 @@ from .._evaluation.lapack import holds_lapack
 from .._evaluation.python import RUN_ERRORS, from_signal
 from .._evaluation.runs import tags_of
 from .._evaluation.workers import Workers, describe
+from .._targets.dependent import Dependent
 from .._targets.layout import Layout
 from .._targets.model import Model
 from .._targets.targets import Target
@@ -51,6 +52,8 @@ class AtDraws(NamedTuple):
         if not at.fixed.any():
             return at
         assert model.prior is not None
+        if isinstance(model.space.link, Dependent):
+            return at._replace(rows=_completed(model.space.link, drawn, model.dtype))
         values = model.prior.bounds(model.space.link)[0]
         xp = namespace(drawn, values)
         dtype = drawn.dtype if xp is np else model.dtype
@@ -153,6 +156,15 @@ def over_rows(function: Closed, *rows: Any) -> PyTree:
     """Reverse mode recomputes each batch. Factorisations take turns: see `lapack.py`."""
     one = jax.checkpoint(lambda row: function(*row))  # pyright: ignore[reportPrivateImportUsage]
     return jax.lax.map(one, rows) if holds_lapack(function.jaxpr) else in_batches(one, rows)
+
+
+def _completed(link: Dependent, drawn: Float[Any, "M P"], dtype: Any) -> Float[Any, "M P"]:
+    """Values that follow from the others stay as they were drawn, if only rounding would change them."""
+    if is_traced(link, drawn):
+        return link.completed(cast(drawn, dtype))
+    rows = link.completed(drawn)
+    rounding = 16 * np.finfo(dtype).eps * np.abs(drawn).max(axis=0)
+    return drawn if (np.abs(rows - drawn) <= rounding).all() else rows
 
 
 def _matched(target: Target, draws: PyTree, leading: int) -> tuple[PyTree, Layout]:

@@ -30,6 +30,7 @@ class Probes(NamedTuple):
     positions: Float[Any, "E P"]
     nearest: Int[Any, " E"]  # the outermost draw
     abrupt: Bool[Any, " E"]  # for the others, the position is that draw's
+    outside: Bool[Any, " E"]  # it is beyond a bound that moves with other entries
 
     @classmethod
     def of(cls, rows: Float[Any, "M P"], support: Float[Any, "2 P"]) -> "Probes":
@@ -47,7 +48,8 @@ class Probes(NamedTuple):
             bounded, xp.sign(outer) * xp.maximum(2 * xp.where(bounded, gaps, 0), xp.abs(outer) / 5), outer
         )
         ratios = xp.where(bounded, xp.minimum(ratios, 0.5), ratios)
-        abrupt = abrupt | bounded
+        # A value that follows from the others has no edge of its own.
+        abrupt = (abrupt | bounded) & xp.tile(support[0] <= support[1], 2)
         edges = xp.argsort(ratios)[:_MOST_EDGES]
         columns = edges % rows.shape[1]
         nearest = xp.concatenate([rows.argmin(axis=0), rows.argmax(axis=0)])[edges]
@@ -56,7 +58,25 @@ class Probes(NamedTuple):
         own = deviations[:, columns]
         steps = xp.where(abrupt[edges], outer[edges] / xp.where(abrupt[edges], (own**2).sum(axis=0), 1), 0)
         moves = xp.where(ends[:1] == ends[3:4], 0, steps[:, None] * dot(own.T, deviations))
-        return cls(rows[nearest] + moves, nearest, abrupt[edges])
+        return cls(rows[nearest] + moves, nearest, abrupt[edges], np.zeros(len(edges), bool))
+
+    def with_moving(self, rows: Float[Any, "M P"], bounds: Float[Any, "L 2 P"]) -> "Probes":
+        """Also across the bounds of a dependent prior that the last of the draws come near."""
+        xp = namespace(self, rows, bounds)
+        rows = xp.asarray(rows)
+        count, _, size = bounds.shape
+        gaps = xp.abs(xp.asarray(bounds, rows.dtype) - rows[-count:, None]).reshape(count, -1)
+        finite = xp.isfinite(gaps).all(axis=0)
+        gaps = xp.where(finite[None], gaps, 1)
+        least, twentieth = xp.quantile(gaps, xp.asarray(_SHARES[:2], rows.dtype), axis=0)
+        near = finite & (2 * least < twentieth)
+        edges = xp.argsort(xp.where(near, least / xp.where(near, twentieth, 1), 1))[:_MOST_EDGES]
+        nearest = len(rows) - count + gaps.argmin(axis=0)[edges]
+        steps = xp.where(near, least + twentieth / 10, 0)[edges]
+        own = edges[:, None] % size == xp.arange(size, dtype=edges.dtype)[None]
+        moves = xp.where(own, xp.where(edges < size, -steps, steps)[:, None], 0)
+        added = Probes(rows[nearest] + moves, nearest, near[edges], near[edges])
+        return Probes(*(xp.concatenate(pair) for pair in zip(self, added, strict=True)))
 
     def find_mass(self, log_weights: Float[Any, " E"]) -> Bool[Any, ""]:
         """From their log weights beside their nearest draws, where the mean weight is 1."""

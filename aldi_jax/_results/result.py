@@ -68,6 +68,8 @@ class Result(eqx.Module):
     _log_density: Float[Any, "*repeats draw N"] | None = eqx.field(default=None, kw_only=True)
     # Beside it, the bounds of the prior.
     _support: Float[Any, "*repeats 2 P"] | None = eqx.field(default=None, kw_only=True)
+    # For a dependent prior whose bounds move, those at the last L draws.
+    _moving_bounds: Float[Any, "*repeats L 2 P"] | None = eqx.field(default=None, kw_only=True)
     # Equal for results of one target.
     _data_set: UInt32[Any, "*repeats"] | None = eqx.field(default=None, kw_only=True)
     # The median chi-square of the last ensemble, or 0 if it is not known, and the number of observations.

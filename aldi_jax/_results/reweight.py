@@ -18,6 +18,7 @@ from .._evaluation.call import full_precision, is_untraceable
 from .._evaluation.dataflow import Closed
 from .._evaluation.devices import fetch
 from .._evaluation.python import RUN_ERRORS
+from .._targets.dependent import Dependent
 from .._targets.noise import usable
 from .._targets.targets import Target
 from .at_draws import AtDraws, over_rows
@@ -27,6 +28,7 @@ from .result import Result
 
 # Rounding adds noise to the weights where it is this share of the draws' spread.
 _COARSE = 0.01
+_SOME_DRAWS = 256
 _MOVING_SUPPORT = (
     "The support of the posterior moves with the parameter that is differentiated, as with a bound of its "
     "prior, and `reweight` cannot see the mass that crosses an edge. Keep the prior's bounds still and move "
@@ -103,9 +105,9 @@ def reweight(result: Result, target: Target) -> Reweighted:
     at = AtDraws.of(result.draws, np.ndim(result.time) + 2, result._beside, target)
     own = frozen(result.log_density) if is_traced(result.log_density) else np.asarray(result.log_density)
     own = own.reshape(-1)
-    comparable = _fixes_the_same(at, result)
     support = _support_of(result, at)
-    probes = Probes.of(frozen(at.rows), support)
+    comparable = _fixes_the_same(at, result, support) & _is_defined(at)
+    probes = _probes(result, at, support)
     traced = at.traced(lambda row: at.model.log_density(at.layout.unflatten(row)))
     if traced is None:
         log_density, beyond = _from_outputs(at, probes, support)
@@ -147,13 +149,18 @@ def _require_exact(result: Result) -> None:
     raise ValueError(f"`reweight` needs exact draws with their `log_density`, but these {cause}.")
 
 
-def _fixes_the_same(at: AtDraws, result: Result) -> Bool[Any, ""]:
+def _fixes_the_same(at: AtDraws, result: Result, support: Float[Any, "2 P"]) -> Bool[Any, ""]:
     """Whether the draws are of one posterior, in the parameters that the target leaves free."""
     xp = namespace(at.drawn, result._data_set)
     alike = True if result._data_set is None else xp.ptp(xp.asarray(result._data_set)) == 0
     if at.model.is_program:
         return alike
-    differing = (at.drawn.min(axis=0) == at.drawn.max(axis=0)) != at.fixed
+    # The bounds of a value that followed from the others are reversed.
+    held = (at.drawn.min(axis=0) == at.drawn.max(axis=0)) | (support[0] > support[1])
+    differing = held != at.fixed
+    link = frozen(at.model.space.link)
+    if isinstance(link, Dependent) and (is_traced(differing) or differing.any()):
+        differing = differing & ~link.vanishing(cast(at.drawn[-_SOME_DRAWS:], link.dtype)).all(axis=0)
     if not is_traced(differing, result.status) and np.all(np.asarray(result.status.code) == 0):
         for i in np.flatnonzero(differing)[:1]:
             state = (
@@ -164,6 +171,24 @@ def _fixes_the_same(at: AtDraws, result: Result) -> Bool[Any, ""]:
                 "Give this result to `infer` as `start`."
             )
     return alike & ~differing.any()
+
+
+def _is_defined(at: AtDraws) -> Bool[Any, ""]:
+    """Whether the functions of a dependent prior give valid parameters at the draws."""
+    link = frozen(at.model.space.link)
+    if not isinstance(link, Dependent):
+        return np.True_
+    return ~link.is_undefined(cast(at.drawn, link.dtype)).any()
+
+
+def _probes(result: Result, at: AtDraws, support: Float[Any, "2 P"]) -> Probes:
+    rows = frozen(at.rows)
+    probes = Probes.of(rows, support)
+    bounds = frozen(result._moving_bounds)
+    if bounds is None or bounds.shape[-1] != at.layout.size:
+        return probes
+    # The last of the pooled draws are those of the last repeat.
+    return probes.with_moving(rows, namespace(bounds).asarray(bounds).reshape(-1, *bounds.shape[-3:])[-1])
 
 
 def _support_of(result: Result, at: AtDraws) -> Float[Any, "2 P"]:
@@ -199,10 +224,11 @@ def _from_outputs(
         # No run is spent: beyond the old prior's bounds, the outputs are taken to stay as they were.
         lower, upper = support
         known = ((probes.positions < lower) | (probes.positions > upper))[:, ~at.fixed].any(axis=1)
+        known = known | probes.outside
     else:
-        allowed = at.model.within_support(probes.positions)[0]
+        allowed, within = at.model.within_support(probes.positions)
         known = probes.abrupt & (False if is_traced(allowed) else allowed)
-        beyond[known] = at.run(probes.positions[known])
+        beyond[known] = at.run((probes.positions if is_traced(within) else within)[known])
     model = at.model
 
     def joint(row: Float[Array, " P"], output: Float[Array, " K"]) -> Float[Array, ""]:

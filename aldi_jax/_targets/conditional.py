@@ -126,6 +126,9 @@ class Conditional(eqx.Module):
     def is_valid(self, parents: Float[Any, "*batch R"]) -> Bool[Any, " *batch"]:
         return over_rows(_is_valid, self, self.program, parents)
 
+    def vanishing(self, parents: Float[Any, "*batch R"]) -> Bool[Any, "*batch P"]:
+        return over_rows(_vanishing, self, self.program, parents)
+
     def bounds(self, parents: Float[Any, "*batch R"]) -> tuple[Any, Any]:
         return over_rows(_bounds, self, self.program, parents)
 
@@ -176,6 +179,16 @@ def _contains(own: Conditional, parents: Float[Array, " R"], physical: Float[Arr
 
 def _is_valid(own: Conditional, parents: Float[Array, " R"]) -> Array:
     return own.at(parents)[1]
+
+
+def _vanishing(own: Conditional, parents: Float[Array, " R"]) -> Array:
+    pairs = zip(own.at(parents)[0].links, own.parts, strict=True)
+    return jnp.concatenate(
+        [
+            link._scales(parents.dtype)[2] if isinstance(link, _Scaled) else np.zeros(part.physical, bool)
+            for link, part in pairs
+        ]
+    )
 
 
 def _bounds(own: Conditional, parents: Float[Array, " R"]) -> tuple[Array, Array]:

@@ -13,20 +13,22 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Float, Int
 
-from .._algebra.arrays import cast, frozen, is_traced, namespace
+from .._algebra.arrays import cast, frozen, is_traced, namespace, spread_over
 from .conditional import Conditional, Part
 from .links import Link
 from .nested import _Blocks, _join, _split
 from .priors import Normal
 
-# The prior's sds are averaged over so many batches of draws of the parents, and over no fewer draws.
-_SPREAD_BATCHES = 16
-_FEWEST_DRAWS = 64
+# The prior's sds are averaged over so many batches of draws of the parents, or so many draws if fewer.
+_SPREAD_BATCHES = 64
+_SPREAD_DRAWS = 1024
 # The draws are cut off by invalid parameters if this share of them is invalid when they are stretched so.
 # A normal distribution is, if it is cut within 2.9 sds of its mean.
 _STRETCH = 1.25
 _CUT = 0.01
 _MOST_JUDGED = 2048
+_TRIALS = 64
+_FAR = -np.inf, np.inf
 
 Blocks = list[Any]  # an array for each entry
 
@@ -45,7 +47,7 @@ class Dependent(Link):
 
     def log_volume(self, hidden: Float[Any, "*batch D"]) -> Float[Any, " *batch"]:
         blocks = self._hidden(hidden)
-        values = self._values(blocks, only_parents=True)
+        values = self._parent_values(blocks)
         terms = [own.log_volume(_parents(own, values), blocks[i]) for i, own in self._dependent()]
         if self.free is not None:
             terms.append(self.free.log_volume(self._of_free(blocks)))
@@ -71,31 +73,77 @@ class Dependent(Link):
         return namespace(inside).stack(inside).all(axis=0)
 
     def completed(self, physical: Float[Any, "*batch P"]) -> Float[Any, "*batch P"]:
+        """With the prior's own values for those that are `Fixed`, which may follow from the others."""
         return _join(*self._completed(physical))
 
-    @property
-    def derives(self) -> bool:
-        return not all(part.hidden for own in self.conditionals for part in own.parts)
-
-    def is_valid(self, physical: Float[Any, "*batch P"]) -> Bool[Any, " *batch"]:
+    def is_valid(self, hidden: Float[Any, "*batch D"]) -> Bool[Any, " *batch"]:
         """Where every function gives valid parameters."""
-        values = self._completed(physical)
+        values = self._parent_values(self._hidden(hidden))
         valid = [own.is_valid(_parents(own, values)) for _, own in self._dependent()]
         return namespace(valid).stack(valid).all(axis=0)
 
+    def is_undefined(self, physical: Float[Any, "*batch P"]) -> Bool[Any, " *batch"]:
+        """Where a function gives invalid parameters, though the entries before it are within the support."""
+        values = self._completed(physical)
+        undefined = np.zeros(physical.shape[:-1], bool)
+        inside = ~undefined if self.free is None else self.free.contains(self._of_free(values))
+        for i, own in self._dependent():
+            parents = _parents(own, values)
+            undefined = undefined | (inside & ~own.is_valid(parents))
+            inside = inside & own.contains(parents, values[i])
+        return undefined
+
+    def vanishing(self, physical: Float[Any, "*batch P"]) -> Bool[Any, "*batch P"]:
+        """The values whose sd is too small to be resolved."""
+        values = self._completed(physical)
+        blocks = self._physical(np.zeros(physical.shape, bool))
+        for i, own in self._dependent():
+            blocks[i] = own.vanishing(_parents(own, values))
+        return _join(*blocks)
+
+    def runnable(self, physical: Float[np.ndarray, "*batch P"]) -> Float[np.ndarray, "*batch P"]:
+        """With one valid position in the place of each that is not, for a model that must not see NaN."""
+        invalid = np.isnan(physical).any(axis=-1, keepdims=True)
+        if not invalid.any():
+            return physical
+        trials = self.constrain(self.trials().astype(physical.dtype))
+        return np.where(invalid, trials[np.isnan(trials).any(axis=1).argmin()], physical)
+
+    def trials(self) -> Float[np.ndarray, "N D"]:
+        """Fixed draws from the prior."""
+        return np.random.default_rng(0).standard_normal((_TRIALS, sum(size for size, _ in self.sizes)))
+
     def bounds(self) -> tuple[Float[Any, " P"], Float[Any, " P"]]:
-        """Infinite where they move with a parent."""
-        ends: list[Blocks] = [[np.full(size, far) for _, size in self.sizes] for far in (-np.inf, np.inf)]
+        """Infinite where they move with a parent. Those of a value that follows from others are reversed."""
+        anywhere = [np.ones(size, self.dtype) for _, size in self.sizes]
+        ends: list[Blocks] = [[np.full(size, far) for _, size in self.sizes] for far in _FAR]
         for blocks, end in zip(ends, () if self.free is None else self.free.bounds(), strict=False):
             self._set_free(blocks, end, 1)
         for i, own in self._dependent():
-            if any(part.bounded for part in own.parts):
-                anywhere = np.ones(sum(x.stop - x.start for x in own.parents), own.program.dtype)
-                for side, end in enumerate(own.bounds(anywhere)):
-                    moves = _each_value(own, [part.moving[side] for part in own.parts])
-                    ends[side][i] = namespace(end).where(moves, (-np.inf, np.inf)[side], end)
+            derived = _each_value(own, [not part.hidden for part in own.parts])
+            bounded = any(part.bounded for part in own.parts)
+            found = own.bounds(_parents(own, anywhere)) if bounded else [blocks[i] for blocks in ends]
+            for side, (end, far) in enumerate(zip(found, _FAR, strict=True)):
+                moves = _each_value(own, [part.moving[side] for part in own.parts])
+                xp = namespace(end)
+                ends[side][i] = xp.where(derived, -far, xp.where(moves, far, end))
         lower, upper = cast(ends, self.dtype if is_traced(ends) else float)
         return _join(*lower), _join(*upper)
+
+    @property
+    def has_moving_bounds(self) -> bool:
+        return any(part.bounded and any(part.moving) for own in self.conditionals for part in own.parts)
+
+    def moving_bounds(self, physical: Float[Any, "*batch P"]) -> Float[Any, "*batch 2 P"]:
+        """The lower and upper bounds at these positions. Infinite for those that do not move."""
+        values = self._physical(physical)
+        ends = [self._physical(np.full(physical.shape, far, physical.dtype)) for far in _FAR]
+        for i, own in self._dependent():
+            if any(part.bounded for part in own.parts):
+                for side, end in enumerate(own.bounds(_parents(own, values))):
+                    moves = _each_value(own, [part.bounded and part.moving[side] for part in own.parts])
+                    ends[side][i] = namespace(end).where(spread_over(moves, end), end, _FAR[side])
+        return namespace(ends).stack([_join(*blocks) for blocks in ends], axis=-2)
 
     def spread(self, mean: Float[Any, " D"], std: Float[Any, " D"]) -> Float[Any, " P"]:
         """By the law of total variance, over a Latin hypercube of the parents."""
@@ -103,17 +151,13 @@ class Dependent(Link):
         if self.free is not None:
             moments = (self._of_free(self._hidden(row)) for row in (mean, std))
             self._set_free(spreads, self.free.spread(*moments), 1)
-        count = max(_FEWEST_DRAWS, _SPREAD_BATCHES * min(own.program.batch for own in self.conditionals))
+        count = min(_SPREAD_DRAWS, _SPREAD_BATCHES * self._batch)
         random = np.random.default_rng(0)
         levels = scipy.special.ndtri((np.arange(count) + 0.5) / count).astype(mean.dtype)
-        needed = self._read_entries()
-        blocks = [
-            random.permuted(
-                np.repeat(levels[:, None], size * (i in needed or i not in self.places), 1), axis=0
-            )
-            for i, (size, _) in enumerate(self.sizes)
-        ]
-        values = frozen(self)._values(blocks, only_parents=True)
+        read = self._read_entries()
+        widths = [size if i in read else 0 for i, (size, _) in enumerate(self.sizes)]
+        blocks = [random.permuted(np.repeat(levels[:, None], width, axis=1), axis=0) for width in widths]
+        values = frozen(self)._parent_values(blocks)
         for i, own in frozen(self)._dependent():
             spreads[i] = _total_spread(*own.moments(_parents(own, values)))
         return _join(*cast(spreads, mean.dtype))
@@ -134,7 +178,7 @@ class Dependent(Link):
         for i, own in self._dependent():
             if doubt := own.doubt(blocks[i], name + self.names[i], by_gradient):
                 return doubt
-        most = min(_MOST_JUDGED, 256 * min(own.program.batch for own in self.conditionals))
+        most = min(_MOST_JUDGED, 256 * self._batch)
         draws = hidden[:: -(-len(hidden) // most)]
         centre = draws.mean(axis=0)
         fault = self.fault(draws, name) or self.fault(centre + _STRETCH * (draws - centre), name, _CUT)
@@ -172,8 +216,16 @@ class Dependent(Link):
 
     def gaussians(self, hidden: Float[Any, " D"], entries: set[int]) -> dict[int, list[Normal | None]]:
         """Those of the parts of these `entries`."""
-        values = self._values(self._hidden(hidden), only_parents=True)
+        values = self._parent_values(self._hidden(hidden))
         return {i: own.gaussians(_parents(own, values)) for i, own in self._dependent() if i in entries}
+
+    @property
+    def _batch(self) -> int:
+        """The more the functions cost, the smaller."""
+        return min(own.program.batch for own in self.conditionals)
+
+    def free_entries(self) -> Iterator[tuple[int, Link]]:
+        return zip(self._free_places(), () if self.free is None else self.free.links, strict=True)
 
     def _dependent(self) -> Iterator[tuple[int, Conditional]]:
         return zip(self.places, self.conditionals, strict=True)
@@ -199,21 +251,32 @@ class Dependent(Link):
         for i, block in zip(places, _split(joined, [self.sizes[i][kind] for i in places]), strict=True):
             blocks[i] = block
 
-    def _values(self, hidden: Blocks, only_parents: bool = False) -> Blocks:
+    def _values(self, hidden: Blocks) -> Blocks:
         values = list(hidden)
         if self.free is not None:
             self._set_free(values, self.free.constrain(self._of_free(hidden)), 1)
-        needed = self._read_entries()
         for i, own in self._dependent():
-            if i in needed or not only_parents:
+            values[i] = own.constrain(_parents(own, values), hidden[i])
+        return values
+
+    def _parent_values(self, hidden: Blocks) -> Blocks:
+        """Only for the entries that some function reads."""
+        values = list(hidden)
+        read = self._read_entries()
+        for i, link in self.free_entries():
+            if i in read:
+                values[i] = link.constrain(hidden[i])
+        for i, own in self._dependent():
+            if i in read:
                 values[i] = own.constrain(_parents(own, values), hidden[i])
         return values
 
     def _completed(self, physical: Float[Any, "*batch P"]) -> Blocks:
         """With the prior's own `Fixed` values, so that a bound that follows from one is seen to move."""
         values = self._physical(physical)
-        for i, link in zip(self._free_places(), () if self.free is None else self.free.links, strict=True):
-            values[i] = link.completed(values[i])
+        for i, link in self.free_entries():
+            if not self.sizes[i][0]:
+                values[i] = link.constrain(physical[..., :0])
         for i, own in self._dependent():
             if not all(part.hidden for part in own.parts):
                 centre = np.zeros((*physical.shape[:-1], self.sizes[i][0]), physical.dtype)

@@ -31,7 +31,10 @@ _PROBES = np.array([0.3, 0.6, 1.0, 1.0, 1.5, 2.0])
 def as_prior(value: Any) -> Prior:
     """What users give as `prior`, as one prior."""
     tree = read(value, "prior", _Function)
-    if any(isinstance(leaf, _Function) for leaf in jax.tree.leaves(tree, is_leaf=_is_prior)):
+    leaves = jax.tree.leaves(tree, is_leaf=_is_prior)
+    if not isinstance(tree, Prior) and any(isinstance(leaf, Hierarchical) for leaf in leaves):
+        raise TypeError("`prior` holds another target's dependent prior. Give the dict that made it instead.")
+    if any(isinstance(leaf, _Function) for leaf in leaves):
         return Hierarchical.of(tree)
     return require_unknowns(tree if isinstance(tree, Prior) else Independent(tree))
 
@@ -77,11 +80,10 @@ class Hierarchical(Independent):
                     f"The function `prior{link.names[i]}` is not deterministic: each trace of it differs, as "
                     "when it draws NumPy random numbers. Draw them once, outside it."
                 )
-        dimension = sum(hidden for hidden, _ in link.sizes)
-        if link.fault(np.zeros((1, dimension)), "prior"):
-            draws = np.random.default_rng(0).standard_normal((64, dimension))
-            if fault := link.fault(draws, "prior", allowed=0.99):
-                raise ValueError(fault)
+        trials = link.trials()
+        # Where only some are invalid, it is for the posterior to show whether they matter.
+        if link.fault(0 * trials[:1], "prior") and not link.is_valid(trials).any():
+            raise ValueError(link.fault(trials, "prior"))
 
     def _flatten(self, layout: Layout) -> tuple[Normal, Link]:
         return self._flatten_in(layout, self._dtype())
@@ -232,7 +234,7 @@ class _Scope:
         if isinstance(error, _UNTRACEABLE) or isinstance(error.__context__, _UNTRACEABLE):
             return TypeError(
                 f"JAX cannot trace the function `{self._name}` ({type(error).__name__}). Write it with "
-                "`jax.numpy`, and with `jnp.where` for an `if`. NumPy and SciPy cannot take the values in `p`."
+                "`jax.numpy`, and `jnp.where` for an `if`. NumPy and SciPy cannot take the values in `p`."
             )
         kind = TypeError if isinstance(error, TypeError) else ValueError
         return kind(

@@ -45,15 +45,6 @@ class Link(eqx.Module):
         lower, upper = (spread_over(xp.asarray(bound), physical) for bound in bounds)
         return xp.all((physical > lower) & (physical < upper), axis=-1)
 
-    @property
-    def derives(self) -> bool:
-        """Whether a value with no hidden coordinate may follow from the others."""
-        return False
-
-    def completed(self, physical: Float[Any, "*batch P"]) -> Float[Any, "*batch P"]:
-        """With its own values for those that have no hidden coordinate."""
-        return physical
-
     def spread(self, mean: Float[Any, " D"], std: Float[Any, " D"]) -> Float[Any, " P"]:
         """The sd of each value, for hidden coordinates with these moments. By Gauss-Hermite quadrature."""
         nodes = _NODES[:, None].astype(mean.dtype)
@@ -221,9 +212,6 @@ class Constant(Link):
 
     def contains(self, physical: Float[Any, "*batch P"]) -> Bool[Any, " *batch"]:
         return self._matches(physical).all(axis=-1)
-
-    def completed(self, physical: Float[Any, "*batch P"]) -> Float[Any, "*batch P"]:
-        return self.constrain(physical[..., :0])
 
     def _matches(self, physical: Float[Any, "*batch P"]) -> Bool[Any, "*batch P"]:
         value = frozen(self.against(physical).value)

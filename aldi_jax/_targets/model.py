@@ -12,12 +12,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._algebra.arrays import cast, frozen, is_traced, namespace, spread_over
+from .dependent import Dependent
 from .inputs import as_floats, as_tree
 from .layout import Layout
 from .links import Link
 from .names import Names, is_labelled
 from .noise import Incomplete, VaryingNoise, count_of, usable
 from .priors import Normal
+
+# Enough to show whether the posterior reaches a bound.
+_BOUNDED_DRAWS = 256
 
 
 class Space(eqx.Module):
@@ -45,10 +49,17 @@ class Space(eqx.Module):
         return np.flatnonzero(np.diff(self.owners) == 0)[:, None] + np.arange(2)
 
     def physical(self, hidden: Float[Any, "*batch D"]) -> Float[Any, "*batch P"]:
-        return hidden if self.link is None else self.link.constrain(hidden)
+        """For the model to run at. Where a dependent prior is invalid, `Model.score` discards the run."""
+        physical = self._constrained(hidden)
+        if isinstance(self.link, Dependent) and not is_traced(physical):
+            return self.link.runnable(physical)
+        return physical
 
     def position(self, hidden: Float[Any, "*batch D"]) -> PyTree:
-        return self.layout.unflatten(self.physical(hidden))
+        return self.layout.unflatten(self._constrained(hidden))
+
+    def _constrained(self, hidden: Float[Any, "*batch D"]) -> Float[Any, "*batch P"]:
+        return hidden if self.link is None else self.link.constrain(hidden)
 
     def hidden(self, position: PyTree, leading: int, name: str) -> Float[Any, "*batch D"]:
         flat = self.layout.flatten(position, leading)
@@ -87,7 +98,12 @@ class Model(eqx.Module):
         return self.has_prior and self.prior is None
 
     def draw_prior(self, key: PRNGKeyArray, count: int) -> PyTree:
-        return self.space.position(self.draw(key, count))
+        hidden = self.draw(key, count)
+        link = self.space.link
+        concrete = isinstance(link, Dependent) and not is_traced(link, hidden)
+        if concrete and (fault := link.fault(np.asarray(hidden), "prior")):  # pyright: ignore
+            raise ValueError(fault)
+        return self.space.position(hidden)
 
     def draw(self, key: PRNGKeyArray, size: int) -> Float[Array, "N D"]:
         assert self.prior is not None
@@ -134,6 +150,11 @@ class Model(eqx.Module):
         """Φ, and the residuals R^(-1/2) (G(u) - y) if `least_squares`. In NumPy for NumPy arrays."""
         if self.prior is None:
             return -outputs[..., 0], None
+        link = self.space.link
+        # Where a dependent prior is invalid, a model in the same trace has had NaN, and any other has not.
+        if isinstance(link, Dependent) and (self.function is None or not is_traced(hidden)):
+            valid = link.is_valid(hidden)
+            outputs = namespace(valid, outputs).where(valid[..., None], outputs, np.nan)
         distance = (self.prior.whiten(hidden) ** 2).sum(axis=-1)
         if self.noise is not None:
             misfit = self.noise.misfit(self.space.layout, self.space.physical(hidden), outputs)
@@ -169,7 +190,7 @@ class Model(eqx.Module):
         if link is None or self.prior is None:
             return np.ones(physical.shape[:-1], bool), physical
         inside = link.contains(physical)
-        physical = link.completed(physical) if link.derives else physical
+        physical = link.completed(physical) if isinstance(link, Dependent) else physical
         centre = spread_over(frozen(link.constrain(self.prior.mean)), physical)
         return inside, namespace(inside, centre).where(inside[..., None], physical, centre)
 
@@ -211,6 +232,16 @@ class Model(eqx.Module):
             return None
         bounds = self.prior.bounds(self.space.link)
         return namespace(bounds).stack(cast(bounds, self.dtype))
+
+    def moving_bounds(self, draws: PyTree, leading: int) -> Float[Any, "*repeats L 2 P"] | None:
+        """Where a prior's bounds move with other entries: those at the last of draws with `leading` axes."""
+        link = self.space.link
+        if not isinstance(link, Dependent) or not link.has_moving_bounds:
+            return None
+        flat = frozen(self.space.layout.flatten(draws, leading))
+        *repeats, count, size, width = flat.shape
+        rows = flat.reshape(*repeats, count * size, width)[..., -_BOUNDED_DRAWS:, :]
+        return frozen(link).moving_bounds(cast(rows, self.dtype))
 
     def prior_spread(self) -> PyTree | None:
         """The prior's standard deviations, in the structure of a position, where they are known."""

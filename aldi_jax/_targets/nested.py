@@ -209,14 +209,6 @@ class _Blocks(Link):
         inside = [link.contains(block) for link, block in zip(self.links, blocks, strict=True)]
         return namespace(inside).stack(inside).all(axis=0)
 
-    def completed(self, physical: Float[Any, "*batch P"]) -> Float[Any, "*batch P"]:
-        blocks = _split(physical, [size for _, size in self.sizes])
-        return _join(*(link.completed(block) for link, block in zip(self.links, blocks, strict=True)))
-
-    @property
-    def derives(self) -> bool:
-        return any(link.derives for link in self.links)
-
     def unconstrain(self, physical: Float[Any, "*batch P"], name: str) -> Float[Any, "*batch D"]:
         blocks = _split(physical, [size for _, size in self.sizes])
         for link, block, own in zip(self.links, blocks, self.names, strict=True):

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
 from jaxtyping import Float
 
+from .dependent import Dependent
 from .links import Link
 from .nested import _Blocks, _Coloured
 from .priors import Normal
@@ -11,14 +13,26 @@ from .priors import Normal
 
 def parts_of(prior: Normal, link: Link | None) -> list[tuple[int, Float[Any, "B B"] | None]]:
     """The size of each, in order, and the root of its covariance where that is a matrix."""
+    if isinstance(link, Dependent):
+        return _of_dependent(link, np.asarray(prior.mean))
     if not isinstance(link, _Blocks):
         return [(len(prior.mean), _dense_root(prior))]
-    pairs = zip(link.links, link.sizes, strict=True)
-    return [
-        (size, _dense_root(own.normal) if isinstance(own, _Coloured) else None)
-        for own, (size, _) in pairs
-        if size
-    ]
+    return [(size, _root_of(own)) for own, (size, _) in zip(link.links, link.sizes, strict=True) if size]
+
+
+def _of_dependent(link: Dependent, centre: Float[np.ndarray, " D"]) -> list[tuple[int, Any]]:
+    """A function's parts are independent given their parents, which are taken at their medians."""
+    entries = {i: [(link.sizes[i][0], _root_of(own))] for i, own in link.free_entries()}
+    gaussians = link.gaussians(centre, set(link.places))
+    for i, _, number, part, *_ in link.parts():
+        normal = gaussians[i][number]
+        valid = normal is not None and np.isfinite(normal.mean).all()
+        entries.setdefault(i, []).append((part.hidden, _dense_root(normal) if normal and valid else None))
+    return [part for i in sorted(entries) for part in entries[i] if part[0]]
+
+
+def _root_of(link: Link) -> Float[Any, "B B"] | None:
+    return _dense_root(link.normal) if isinstance(link, _Coloured) else None
 
 
 def _dense_root(normal: Normal) -> Float[Any, "B B"] | None:
