@@ -9,10 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._algebra.arrays import cast, is_traced
 from .._errors import warn
+from .._targets.dependent import Dependent
 from .._targets.fingerprint import largest_float32
 from .._targets.model import Model
 from .._targets.priors import Normal
@@ -28,6 +29,7 @@ _SHARE_OF_SPREAD = 0.003
 _SUSPECT = 1e-4
 _COMPARED = 7
 _EPSILON = float(np.finfo(np.float32).eps)
+_TINY = float(np.finfo(np.float32).tiny)
 _USE_X64 = 'Set `jax.config.update("jax_enable_x64", True)` and use float64 arrays'
 
 
@@ -98,6 +100,7 @@ def _coarse_parameter(model: Model, positions: Float[np.ndarray, "N D"]) -> str:
     rounded = np.asarray(model.space.physical(single), np.float32)[:, owners]
     errors = np.median(np.maximum(np.spacing(np.abs(rounded)), 4 * np.abs(rounded - exact)), axis=0)
     coarse = errors > _SIZEABLE * exact.std(axis=0)
+    coarse &= ~_are_negligible(model, errors, exact.std(axis=0))
     coarse |= np.median(np.spacing(np.abs(single)), axis=0) > _SIZEABLE * positions.std(axis=0)
     for i in np.flatnonzero(coarse)[:1]:
         return (
@@ -105,6 +108,18 @@ def _coarse_parameter(model: Model, positions: Float[np.ndarray, "N D"]) -> str:
             f"{exact[:, i].std():.2g}, but is rounded to {errors[i]:.2g}"
         )
     return ""
+
+
+def _are_negligible(
+    model: Model, errors: Float[np.ndarray, " D"], std: Float[np.ndarray, " D"]
+) -> Bool[np.ndarray, " D"]:
+    """The sds that a function gives may decay to nothing, and then their rounding is no loss."""
+    negligible = np.zeros(len(errors), bool)
+    if isinstance(model.space.link, Dependent):
+        for part in model.space.link.parts():
+            own = slice(part.hidden.start, part.hidden.stop)
+            negligible[own] = errors[own] <= max(_SUSPECT * std[own].max(initial=0), _TINY)
+    return negligible
 
 
 def _rounding_inside(model: Model, positions: Float[np.ndarray, "N D"]) -> str:

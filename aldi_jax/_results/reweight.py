@@ -224,11 +224,11 @@ def _from_outputs(
         # No run is spent: beyond the old prior's bounds, the outputs are taken to stay as they were.
         lower, upper = support
         known = ((probes.positions < lower) | (probes.positions > upper))[:, ~at.fixed].any(axis=1)
-        known = known | probes.outside
     else:
         allowed, within = at.model.within_support(probes.positions)
         known = probes.abrupt & (False if is_traced(allowed) else allowed)
         beyond[known] = at.run((probes.positions if is_traced(within) else within)[known])
+    known = known | probes.outside
     model = at.model
 
     def joint(row: Float[Array, " P"], output: Float[Array, " K"]) -> Float[Array, ""]:

@@ -22,7 +22,9 @@ from .quantiles import Quantiles
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(8)
 # A value is lost in the rounding of its mean if its sd is below so many units in the last place.
-_ROUNDING = 16
+_ROUNDING = 2
+# And it lies within so many of those limits of the mean.
+_REACH = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -245,7 +247,7 @@ class _Scaled(_Coloured):
 
     def contains(self, physical: Float[Array, " P"]) -> Bool[Array, ""]:
         _, least, vanishes = self._scales(physical.dtype)
-        near = jnp.abs(frozen(self._deviations(physical))) <= _ROUNDING * least
+        near = jnp.abs(frozen(self._deviations(physical))) <= _REACH * least
         return super().contains(physical) & jnp.all(near | ~vanishes)
 
 

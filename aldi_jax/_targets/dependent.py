@@ -6,7 +6,7 @@ Sköld, 2007): each entry is built from its own coordinates and the physical val
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -14,7 +14,7 @@ import scipy.special
 from jaxtyping import Array, Bool, Float, Int
 
 from .._algebra.arrays import cast, frozen, is_traced, namespace, spread_over
-from .conditional import Conditional, Part
+from .conditional import Conditional
 from .links import Link
 from .nested import _Blocks, _join, _split
 from .priors import Normal
@@ -31,6 +31,16 @@ _TRIALS = 64
 _FAR = -np.inf, np.inf
 
 Blocks = list[Any]  # an array for each entry
+
+
+class Placed(NamedTuple):
+    """One of the priors that a function gives."""
+
+    entry: int
+    number: int  # among the parts of that entry
+    coloured: bool  # it has a hidden Gaussian of its own
+    hidden: range  # among all the hidden coordinates
+    physical: range  # among the values of its entry
 
 
 class Dependent(Link):
@@ -200,19 +210,16 @@ class Dependent(Link):
     def dtype(self) -> Any:
         return self.conditionals[0].program.dtype
 
-    def parts(self) -> Iterator[tuple[int, Conditional, int, Part, int, int]]:
-        """In the layout's order: the entry, its prior, the part's number, the part, and where it begins.
-
-        That is among all the hidden coordinates, and among the physical values of its entry.
-        """
+    def parts(self) -> Iterator[Placed]:
+        """Of all that the functions give, in the layout's order."""
         starts = [0, *itertools.accumulate(hidden for hidden, _ in self.sizes)]
         for i, own in sorted(self._dependent(), key=lambda pair: pair[0]):
-            hidden = starts[i]
-            physical = 0
+            hidden = range(starts[i], starts[i])
+            physical = range(0)
             for number, part in enumerate(own.parts):
-                yield i, own, number, part, hidden, physical
-                hidden += part.hidden
-                physical += part.physical
+                hidden = range(hidden.stop, hidden.stop + part.hidden)
+                physical = range(physical.stop, physical.stop + part.physical)
+                yield Placed(i, number, part.coloured, hidden, physical)
 
     def gaussians(self, hidden: Float[Any, " D"], entries: set[int]) -> dict[int, list[Normal | None]]:
         """Those of the parts of these `entries`."""
@@ -353,7 +360,7 @@ class Field(eqx.Module):
     @property
     def members(self) -> Int[np.ndarray, " M"]:
         """Their hidden coordinates, in order."""
-        spans = [np.arange(start, start + size) for _, _, start, size in self._parts()]
+        spans = [np.arange(part.hidden.start, part.hidden.stop) for part in self._parts()]
         return np.concatenate(spans) if spans else np.arange(0)
 
     def gaussians(self, hidden: Float[Array, " D"]) -> list[Normal]:
@@ -362,19 +369,17 @@ class Field(eqx.Module):
         Where an sd is zero, `inverse_root` is infinite. Where the parameters are invalid, the mean is NaN.
         """
         parts = self._parts()
-        found = self.link.gaussians(hidden, {entry for entry, *_ in parts})
-        return [normal for entry, number, *_ in parts if (normal := found[entry][number]) is not None]
+        found = self.link.gaussians(hidden, {part.entry for part in parts})
+        return [normal for part in parts if (normal := found[part.entry][part.number]) is not None]
 
-    def _parts(self) -> list[tuple[int, int, int, int]]:
-        """For each, its entry, its number in that, its first hidden coordinate and its size."""
+    def _parts(self) -> list[Placed]:
         parents = [parent for own in self.link.conditionals for parent in own.parents]
-        return [
-            (i, number, hidden, part.hidden)
-            for i, _, number, part, hidden, start in self.link.parts()
-            if part.coloured
-            and part.hidden
-            and not any(x.entry == i and x.start < start + part.physical and start < x.stop for x in parents)
-        ]
+
+        def is_read(part: Placed) -> bool:
+            own = (parent for parent in parents if parent.entry == part.entry)
+            return any(x.start < part.physical.stop and part.physical.start < x.stop for x in own)
+
+        return [part for part in self.link.parts() if part.coloured and part.hidden and not is_read(part)]
 
 
 def declared_field(link: Link | None) -> Field | None:

@@ -159,7 +159,6 @@ class _Scope:
     def __init__(self, name: str, containers: tuple[tuple[Any, Outline, Any], ...], entries: list[PyTree]):
         self._name = name
         self._entries = entries
-        self._own = containers[-1][2]
         self._later = set()
         self._ambiguous = set()
         self.earlier: dict[Any, PyTree] = {}
@@ -167,6 +166,7 @@ class _Scope:
             raise TypeError(
                 f"`{name}` is a function, so it must be in a dict, whose entries it reads by name."
             )
+        self._own = containers[-1][2]
         inner = None
         for container, outline, current in reversed(containers):
             keys = [key for key, _ in outline or ()]
@@ -236,10 +236,11 @@ class _Scope:
                 f"JAX cannot trace the function `{self._name}` ({type(error).__name__}). Write it with "
                 "`jax.numpy`, and `jnp.where` for an `if`. NumPy and SciPy cannot take the values in `p`."
             )
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        return kind(
-            f"The function `{self._name}` raised {type(error).__name__}: {error}\n"
-            f"Its one argument is a dict of the entries written before it: {list(self.earlier)}."
+        message = f"The function `{self._name}` raised {type(error).__name__}: {error}"
+        if not isinstance(error, TypeError):
+            return ValueError(message)
+        return TypeError(
+            f"{message}\nIts one argument is a dict of the entries written before it: {list(self.earlier)}."
         )
 
 

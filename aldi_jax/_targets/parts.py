@@ -24,10 +24,10 @@ def _of_dependent(link: Dependent, centre: Float[np.ndarray, " D"]) -> list[tupl
     """A function's parts are independent given their parents, which are taken at their medians."""
     entries = {i: [(link.sizes[i][0], _root_of(own))] for i, own in link.free_entries()}
     gaussians = link.gaussians(centre, set(link.places))
-    for i, _, number, part, *_ in link.parts():
-        normal = gaussians[i][number]
-        valid = normal is not None and np.isfinite(normal.mean).all()
-        entries.setdefault(i, []).append((part.hidden, _dense_root(normal) if normal and valid else None))
+    for part in link.parts():
+        normal = gaussians[part.entry][part.number]
+        root = _dense_root(normal) if normal is not None and np.isfinite(normal.mean).all() else None
+        entries.setdefault(part.entry, []).append((len(part.hidden), root))
     return [part for i in sorted(entries) for part in entries[i] if part[0]]
 
 

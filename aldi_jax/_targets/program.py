@@ -150,7 +150,7 @@ def _on_host(
     """One batch size compiles once, and gives a row the same bits in any company, as a replay needs."""
     count = len(rows[0])
     size = program.batch
-    dtype = np.result_type(*rows)
+    dtype = np.result_type(*(array.dtype for array in rows))
     leaves, structure = jax.tree.flatten(first)
     shapes = tuple((np.shape(x), x.dtype if eqx.is_array(x) else np.result_type(x)) for x in leaves)
     widths = tuple(array.shape[1] for array in rows)
