@@ -225,9 +225,10 @@ def _from_outputs(
         lower, upper = support
         known = ((probes.positions < lower) | (probes.positions > upper))[:, ~at.fixed].any(axis=1)
     else:
-        allowed, within = at.model.within_support(probes.positions)
+        allowed = at.model.within_support(probes.positions)[0]
         known = probes.abrupt & (False if is_traced(allowed) else allowed)
-        beyond[known] = at.run((probes.positions if is_traced(within) else within)[known])
+        if known.any():
+            beyond[known] = at.run(at.model.space.completed(probes.positions[known]))
     known = known | probes.outside
     model = at.model
 

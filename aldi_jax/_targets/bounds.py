@@ -69,11 +69,14 @@ class Bounds(Link):
         level, spread = (mean - self.anchor) / self.scale, std / xp.abs(self.scale)
         positive = xp.where(self.one_sided, level, 1)
         log_variance = xp.log1p((spread / positive) ** 2)
+        hidden_mean = xp.where(self.one_sided, xp.log(positive) - log_variance / 2, mean)
+        hidden_std = xp.where(self.one_sided, xp.sqrt(log_variance), std)
+        # A dependent prior comes here at every gradient, and the rest is most of the cost.
+        if any(not is_traced(end) and np.isinf(end).all() for end in (self.lower, self.upper)):
+            return hidden_mean, hidden_std
         probit_mean, probit_std = _probit_moments(
             xp.where(self.two_sided, level, 0.5), xp.where(self.two_sided, spread, 0.1)
         )
-        hidden_mean = xp.where(self.one_sided, xp.log(positive) - log_variance / 2, mean)
-        hidden_std = xp.where(self.one_sided, xp.sqrt(log_variance), std)
         return xp.where(self.two_sided, probit_mean, hidden_mean), xp.where(
             self.two_sided, probit_std, hidden_std
         )

@@ -119,6 +119,9 @@ class Conditional(eqx.Module):
     def log_volume(self, parents: Float[Any, "*batch R"], hidden: Float[Any, "*batch D"]) -> Any:
         return over_rows(_log_volume, self, self.program, parents, hidden)
 
+    def log_density(self, parents: Float[Any, "*batch R"], physical: Float[Any, "*batch P"]) -> Any:
+        return over_rows(_log_density, self, self.program, parents, physical)
+
     def unconstrain(self, parents: Float[Any, "*batch R"], physical: Float[Any, "*batch P"]) -> Any:
         return over_rows(_unconstrain, self, self.program, parents, physical)
 
@@ -163,6 +166,20 @@ def _constrain(own: Conditional, parents: Float[Array, " R"], hidden: Float[Arra
 def _log_volume(own: Conditional, parents: Float[Array, " R"], hidden: Float[Array, " D"]) -> Array:
     link, valid = own.at(parents)
     return jnp.where(valid, link.log_volume(hidden), np.nan)
+
+
+def _log_density(own: Conditional, parents: Float[Array, " R"], physical: Float[Array, " P"]) -> Array:
+    link = own.at(parents)[0]
+    blocks = _split(physical, [part.physical for part in own.parts])
+    parts = zip(own.parts, link.links, blocks, strict=True)
+    terms = (log_density_of(own_link, block) for part, own_link, block in parts if part.hidden)
+    return sum(terms, jnp.zeros((), physical.dtype))
+
+
+def log_density_of(link: Link, physical: Float[Any, "*batch P"]) -> Float[Any, " *batch"]:
+    """Of the image of standard normal coordinates, within its support."""
+    hidden = link.unconstrain(physical, "position")
+    return log_normal(hidden).sum(axis=-1) - link.log_volume(hidden)
 
 
 def _unconstrain(own: Conditional, parents: Float[Array, " R"], physical: Float[Array, " P"]) -> Array:

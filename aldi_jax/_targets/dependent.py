@@ -14,7 +14,7 @@ import scipy.special
 from jaxtyping import Array, Bool, Float, Int
 
 from .._algebra.arrays import cast, frozen, is_traced, namespace, spread_over
-from .conditional import Conditional
+from .conditional import Conditional, log_density_of
 from .links import Link
 from .nested import _Blocks, _join, _split
 from .priors import Normal
@@ -81,6 +81,14 @@ class Dependent(Link):
         if self.free is not None:
             inside.append(self.free.contains(self._of_free(self._physical(physical))))
         return namespace(inside).stack(inside).all(axis=0)
+
+    def log_density(self, physical: Float[Any, "*batch P"]) -> Float[Any, " *batch"]:
+        """The prior's, within its support. Entry by entry, so that `reweight` can tell what moves a bound."""
+        values = self._completed(physical)
+        terms = [own.log_density(_parents(own, values), values[i]) for i, own in self._dependent()]
+        if self.free is not None:
+            terms.append(log_density_of(self.free, self._of_free(self._physical(physical))))
+        return sum(terms[1:], terms[0])
 
     def completed(self, physical: Float[Any, "*batch P"]) -> Float[Any, "*batch P"]:
         """With the prior's own values for those that are `Fixed`, which may follow from the others."""

@@ -58,6 +58,10 @@ class Space(eqx.Module):
     def position(self, hidden: Float[Any, "*batch D"]) -> PyTree:
         return self.layout.unflatten(self._constrained(hidden))
 
+    def completed(self, physical: Float[Any, "*batch P"]) -> Float[Any, "*batch P"]:
+        """With the values that a dependent prior derives from the others."""
+        return self.link.completed(physical) if isinstance(self.link, Dependent) else physical
+
     def _constrained(self, hidden: Float[Any, "*batch D"]) -> Float[Any, "*batch P"]:
         return hidden if self.link is None else self.link.constrain(hidden)
 
@@ -170,7 +174,8 @@ class Model(eqx.Module):
         inside, within = self.within_support(physical)
         if not is_traced(inside) and not inside:
             return np.full((), -np.inf, self.dtype)[()]
-        return self.log_joint(physical, cast(self.flatten_output(self.run_at(within)), self.dtype))
+        output = self.run_at(self.space.completed(within))
+        return self.log_joint(physical, cast(self.flatten_output(output), self.dtype))
 
     def run_at(self, physical: Float[Any, " P"]) -> PyTree:
         """On NumPy arrays, unless the position is traced or the model needs JAX's."""
@@ -190,7 +195,6 @@ class Model(eqx.Module):
         if link is None or self.prior is None:
             return np.ones(physical.shape[:-1], bool), physical
         inside = link.contains(physical)
-        physical = link.completed(physical) if isinstance(link, Dependent) else physical
         centre = spread_over(frozen(link.constrain(self.prior.mean)), physical)
         return inside, namespace(inside, centre).where(inside[..., None], physical, centre)
 
@@ -202,9 +206,13 @@ class Model(eqx.Module):
             return outputs[..., 0]
         inside, physical = self.within_support(physical)
         link = self.space.link
-        hidden = physical if link is None else link.unconstrain(physical, "position")
-        log_prior = self.prior.log_density(hidden) - self.space.log_volume(hidden)
+        if isinstance(link, Dependent):
+            log_prior = link.log_density(physical)
+        else:
+            hidden = physical if link is None else link.unconstrain(physical, "position")
+            log_prior = self.prior.log_density(hidden) - self.space.log_volume(hidden)
         if self.noise is not None:
+            physical = self.space.completed(physical)
             log_likelihood = self.noise.log_constant - self.noise.misfit(self.space.layout, physical, outputs)
         else:
             log_likelihood = outputs[..., 0] if self.data is None else self.data.log_density(outputs)

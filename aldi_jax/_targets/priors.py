@@ -302,7 +302,8 @@ class Bounded(Elementwise):
 
     def _flatten(self, layout: Layout) -> tuple[Normal, Bounds]:
         values = self._arguments(layout)
-        mean, std, lower, upper = (namespace(values).asarray(value, float) for value in values)
+        mean, std = (namespace(values).asarray(value, float) for value in values[:2])
+        lower, upper = (namespace(value).asarray(value, float) for value in values[2:])
         require_finite(mean, "mean")
         factorise(std, "std", "std")
         if not is_traced(values):

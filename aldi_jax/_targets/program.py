@@ -186,6 +186,6 @@ def _compiled(
     def call(leaves: list[Array], rows: list[Array]) -> PyTree:
         return _mapped(function, in_turn, jax.tree.unflatten(structure, leaves), rows)
 
-    leaves = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in shapes]
+    leaves = [jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in shapes]
     rows = [jax.ShapeDtypeStruct((program.batch, width), program.dtype) for width in widths]
     return jax.jit(call).lower(leaves, rows).compile()

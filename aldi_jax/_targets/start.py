@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from .._algebra.arrays import cast, is_traced
-from .dependent import Dependent
 from .inputs import as_count, require_finite
 from .layout import Layout
 from .model import Model, Space
@@ -98,8 +97,7 @@ def _hidden(space: Space, dimension: int, physical: Float[np.ndarray, "M P"]) ->
         return physical
     # A `Fixed` value may have changed.
     physical = np.where(space.fixed, space.link.bounds()[0], physical)
-    if isinstance(space.link, Dependent):
-        physical = space.link.completed(physical)
+    physical = space.completed(physical)
     physical = physical[np.isfinite(physical).all(axis=1) & space.link.contains(physical)]
     if not len(physical):
         return np.empty((0, dimension))
