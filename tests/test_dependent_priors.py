@@ -285,6 +285,17 @@ def test_a_change_to_what_a_function_closes_over_is_noticed(x64):
         np.testing.assert_allclose(target.draw_prior(key(0), 200)["x"] / before, [[1, 3]] * 200, rtol=1e-5)
 
 
+def test_a_change_is_noticed_though_a_compiled_model_shares_the_array():
+    weights = np.ones(2)
+    with jax.enable_x64(False):
+        model = jax.jit(lambda x: x * weights)
+        model(np.ones(2, np.float32))
+        target = flat({"s": aj.Uniform(1, 2), "x": lambda p: aj.Fixed(p["s"] * weights)})
+        weights *= 3
+        draws = target.draw_prior(key(0), 2)
+    np.testing.assert_allclose(draws["x"][:, 0], 3 * draws["s"], rtol=1e-6)
+
+
 def test_the_order_survives_jit_and_infer_refuses_a_traced_closure():
     target = hierarchy()
     draws = eqx.filter_jit(lambda target: target.draw_prior(key(0), 3))(target)

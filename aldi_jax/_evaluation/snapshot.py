@@ -21,9 +21,10 @@ from jaxtyping import Array, Float, PyTree
 
 from .._algebra.arrays import is_traced
 from .._errors import warn
+from .._targets import narrowed
 from .._targets.fingerprint import Fingerprint
 from .._targets.model import Model
-from . import call, narrowed
+from . import call
 from .lapack import holds_lapack
 from .python import RUN_ERRORS, from_signal
 from .version import Version, version_of

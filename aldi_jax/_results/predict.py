@@ -14,10 +14,10 @@ from jaxtyping import PyTree, UInt32
 
 from .._algebra.arrays import is_traced
 from .._errors import SamplingError, warn
-from .._evaluation import narrowed
 from .._evaluation.call import full_precision, is_untraceable
 from .._evaluation.python import RUN_ERRORS, Caller, Halt, from_signal
 from .._evaluation.workers import describe
+from .._targets import narrowed
 from .._targets.inputs import as_key_data
 from .._targets.names import is_labelled
 from .retracing import Function, Trace, compilations, first_trace

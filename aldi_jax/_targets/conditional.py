@@ -17,7 +17,7 @@ from .links import Link, log_normal
 from .names import children, rebuild
 from .nested import Independent, _Blocks, _Coloured, _split
 from .priors import Normal
-from .program import Program, convert, over_rows, sources
+from .program import Program, convert, over_rows, sources, trace
 from .quantiles import Quantiles
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(8)
@@ -80,14 +80,14 @@ class Conditional(eqx.Module):
             link = _tolerant(prior._flatten(prior._layout())[1])
             computed, known = eqx.partition(link, is_traced)
             example = jax.tree.map(_stand_in, prior.priors)
-            seen.extend([known, jax.tree.structure(computed), example, link.owners(prior._layout().size)])
+            seen[:] = known, jax.tree.structure(computed), example, link.owners(prior._layout().size)
             valid = jnp.asarray(frozen(prior)._is_valid()) & _is_finite(frozen(link))
             return [own.bounds() for own in link.links], valid, computed
 
         shapes = [jax.ShapeDtypeStruct(place.shape, dtype) for place in places]
         # The arguments of a prior may differ in precision, as they may outside a function.
         with jax.numpy_dtype_promotion("standard"), jax.default_matmul_precision(_precision()):
-            closed = jax.make_jaxpr(parameters)(*shapes)
+            closed = trace(parameters, shapes)
             reached = sources(closed)
             used = [any(i in inputs for inputs in reached) for i in range(len(places))]
             program, constants = convert(closed, used, dtype)

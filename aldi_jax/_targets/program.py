@@ -17,6 +17,7 @@ from jax.extend.core import ClosedJaxpr, Literal, Primitive, jaxprs_in_params
 from jaxtyping import Array, Float, PyTree
 
 from .._algebra.arrays import frozen, is_traced
+from . import narrowed
 from .fingerprint import Fingerprint
 
 _LINEAR_ALGEBRA = {value.name for value in vars(jax.lax.linalg).values() if isinstance(value, Primitive)}
@@ -49,6 +50,22 @@ class Program:
         jaxpr = self._closed.jaxpr
         typed = [jnp.asarray(x, own.aval.dtype) for x, own in zip(arguments, jaxpr.invars, strict=True)]  # pyright: ignore
         return jax.core.eval_jaxpr(jaxpr, self._closed.consts, *typed)  # pyright: ignore
+
+
+def trace(function: Callable[..., PyTree], shapes: Sequence[jax.ShapeDtypeStruct]) -> ClosedJaxpr:
+    """With the arrays as they are now, though a compiled model may hold JAX's old copy of one."""
+
+    def once() -> ClosedJaxpr:
+        # A new function each time, or JAX would answer from its cache.
+        return jax.make_jaxpr(lambda *given: function(*given))(*shapes)
+
+    closed = once()
+    if narrowed.outdated(Fingerprint(closed).arrays):
+        del closed
+        narrowed.release()
+        closed = once()
+        narrowed.warn_if_held(Fingerprint(closed).arrays)
+    return closed
 
 
 def convert(closed: ClosedJaxpr, used: Sequence[bool], dtype: Any) -> tuple[Program, list[Any]]:
