@@ -61,7 +61,8 @@ class Search(NamedTuple):
         if rugged and self.stops_if_rugged:
             return ended._replace(found=found, outcome="rugged")
         seen = np.array([found.num_important, -team.points.potential.min()])
-        several = rugged or found.num_important > 1
+        # Few scouts go all the way. If one found a second mode, however slight, the rest may find more.
+        several = rugged or (found.num_important if run.evaluate.gradient_free else found.kept.size) > 1
         if several and self.waiting.size:
             ends = scouts.distinct_ends(run.evaluate, found.kept.take([0]), self.waiting)
             team = team.joined(Searchers.at(ends, found.kept.roots[0]))
