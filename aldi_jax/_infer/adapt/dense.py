@@ -11,6 +11,7 @@ from ..._evaluation.points import Points
 from ..._fit import gaussian
 from ..._fit.approximation import Approximation
 from ..._fit.mixture import Mixture, squares
+from ..._samplers.moves import locate
 from ..._targets.model import Model
 from ..kernel import Kernel
 from .warmup import Warmup, donors, log_masses, mode_weights
@@ -20,6 +21,10 @@ _MOST_WINDOWS = 7
 _MOST_FAR_REFITS = 30
 # So wide an ensemble learns as much from fewer steps.
 _WIDE = 128
+# From this angle on, a trajectory takes about two steps or fewer, so a better fit would save little.
+_FLUENT = 0.9
+# A mean square error of the white gradient that costs a quarter turn hardly a rejection.
+_EXACT = 0.1
 
 
 class Refit(NamedTuple):
@@ -37,7 +42,9 @@ class Dense(NamedTuple):
         size, dimension = warmup.points.positions.shape
         fewest, last = (5, 8) if size < _WIDE else (3, 4)
         if warmup.settled:
-            return last * 2**warmup.attempt
+            return 2 if _is_fluent(warmup) else last * 2**warmup.attempt
+        if _may_hurry(warmup) and _misfit(warmup) < _EXACT:
+            return 4
         shortest = max(fewest, math.ceil((3 * dimension + 15) * warmup.kernel.fit.size / size))
         shortest *= 2 if warmup.points.gradient is None else 1
         return math.ceil(shortest * 1.6 ** max(0, warmup.windows - 1) * 3**warmup.attempt)
@@ -54,6 +61,7 @@ class Dense(NamedTuple):
         # A fit that is still far off changes as much in a short window as in a long one.
         far_off = new.change > 1 + 0.1 * dimension and warmup.refits < _MOST_FAR_REFITS
         windows = warmup.windows + (not far_off)
+        enough = windows >= _FEWEST_WINDOWS or _is_fluent(warmup)
         kernel = warmup.kernel._replace(fit=new.fit)
         return self, warmup._replace(
             points=warmup.points.take(new.donors),
@@ -61,8 +69,24 @@ class Dense(NamedTuple):
             log_mass=new.log_mass,
             window=(),
             windows=windows,
-            settled=bool(windows >= _MOST_WINDOWS or (windows >= _FEWEST_WINDOWS and steady)),
+            settled=bool(windows >= _MOST_WINDOWS or (enough and steady)),
         )
+
+
+def _may_hurry(warmup: Warmup) -> bool:
+    """A long run repays a better fit, several modes need weights, and a later attempt follows trouble."""
+    short = warmup.points.gradient is not None and warmup.points.size < _WIDE
+    return short and warmup.kernel.fit.size == 1 and not warmup.attempt
+
+
+def _is_fluent(warmup: Warmup) -> bool:
+    return _may_hurry(warmup) and warmup.kernel.angle > _FLUENT
+
+
+def _misfit(warmup: Warmup) -> float:
+    """The mean square error of the fit's white gradient, at the particles."""
+    force = locate(warmup.kernel.fit, np.zeros(warmup.points.size, int), warmup.points).force
+    return float(squares(force).mean())
 
 
 def refit_modes(
