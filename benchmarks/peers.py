@@ -54,7 +54,28 @@ class Timing(NamedTuple):
     draws: Float[np.ndarray, "chain draw D"]
 
 
+def gaussian_process(count: int = 40) -> rivals.Density:
+    """The log amplitude, length and noise of a squared-exponential regression, on data drawn from it."""
+    rng = np.random.default_rng(0)
+    inputs = np.sort(rng.uniform(-5, 5, count))
+    squared_distances = (inputs[:, None] - inputs[None]) ** 2
+    truth = np.exp(-squared_distances / 2) + 0.3**2 * np.eye(count)
+    outputs = np.linalg.cholesky(truth) @ rng.standard_normal(count)
+
+    def density(u: jax.Array) -> jax.Array:
+        amplitude, length, noise = jnp.exp(u)
+        covariance = amplitude**2 * jnp.exp(-squared_distances / (2 * length**2)) + noise**2 * np.eye(count)
+        root = jnp.linalg.cholesky(covariance)
+        white = jax.scipy.linalg.solve_triangular(root, outputs, lower=True)
+        return -(jnp.sum(white**2) + jnp.sum(u**2)) / 2 - jnp.sum(jnp.log(jnp.diagonal(root)))
+
+    return density
+
+
 def load(problem: str) -> Case:
+    if problem == "gaussian_process":
+        density = gaussian_process()
+        return Case(aj.LogDensity(density), np.zeros(3), rivals.one_at_a_time(density), np.eye(3))
     if problem in posteriordb.MODELS:
         dimension, density, *_ = posteriordb.load(problem)
         return Case(aj.LogDensity(density), np.zeros(dimension), density, np.eye(dimension))
@@ -182,6 +203,7 @@ def main(*only: str) -> None:
     if not cases:
         print("Set POSTERIORDB to a checkout of stan-dev/posteriordb to include its five posteriors.\n")
     cases += [
+        ("gaussian_process", 10_000, METHODS),
         ("darcy", 200_000, [*METHODS, "NUTS-diagonal"]),
         ("darcy", 20_000, ["infer-gradient-free", "emcee"]),
     ]

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.infer.hmc import hmc
 
@@ -35,6 +36,18 @@ class Rival(NamedTuple):
     # From a key, and the seconds and the number of draws after either of which it stops sampling.
     trial: Callable[[PRNGKeyArray, float, int], Trial]
     compilation: float
+
+
+def one_at_a_time(density: Density) -> Density:
+    """For a density that calls LAPACK. In jaxlib 0.10, a batch of such calls on every core waits for ever."""
+    guarded = jax.custom_jvp(sequential_vmap(density))
+
+    @guarded.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, gradient = sequential_vmap(jax.value_and_grad(density))(*primals)
+        return value, gradient @ tangents[0]
+
+    return guarded
 
 
 def _pick(key: PRNGKeyArray, starts: Starts, count: int) -> Float[Array, "count D"]:
