@@ -12,6 +12,7 @@ from scipy import stats
 import aldi_jax as aj
 from aldi_jax._algebra.noise import normal_quantile
 from aldi_jax._drivers.compiled import Compiled
+from aldi_jax._drivers.compiler import Effort, effort_for
 from aldi_jax._samplers import moves
 from benchmarks import vmap
 
@@ -156,6 +157,17 @@ def test_its_normal_numbers_have_the_right_quantiles():
     uniform = np.concatenate([steps, 2**23 - steps]) / 2**23
     found = jax.jit(normal_quantile)(uniform.astype(np.float32))
     np.testing.assert_allclose(found, stats.norm.ppf(uniform), atol=4e-6)
+
+
+def test_only_a_small_model_is_compiled_with_less_effort():
+    def effort(function, size=SIZE):
+        return effort_for(jax.make_jaxpr(function)(np.ones(3)).jaxpr, size)
+
+    assert effort(jnp.exp).start and effort(jnp.exp, 10**6) == Effort()
+    assert not effort(jax.jit(jnp.tanh)).steps
+    # An option that this JAX does not know would raise.
+    for options in effort(jnp.exp):
+        assert jax.jit(jnp.exp, compiler_options=dict(options))(0.0) == 1
 
 
 def test_refuses_too_few_particles():

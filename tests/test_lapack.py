@@ -1,13 +1,16 @@
 """Batched LAPACK calls that run side by side deadlock jaxlib 0.10, so these run in a child process."""
 
+import functools
 import os
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import aldi_jax as aj
-from aldi_jax._evaluation.lapack import _Calls, _calls_lapack, take_turns
+from aldi_jax._evaluation import lapack
+from aldi_jax._evaluation.lapack import _Calls, _calls_lapack, in_one_thread, take_turns, work_to_guard
 
 from .driving import child
 from .problems import key
@@ -33,6 +36,8 @@ def batched_solves():
     # Two solves that do not wait for each other, under two `vmap`s.
     pair = aj.InverseProblem(two_solves, np.ones(3), noise_covariance=0.1, prior=prior)
     assert aj.run(key(), pair, 32, aj.ALDI(), num_steps=50, repeats=4).ok.all()
+    # Trajectories run on both cores, with the solves of each unbatched.
+    assert aj.run(key(), problem, 16, aj.EnsembleHMC(), num_warmup=60, num_steps=60, repeats=4).ok.all()
 
 
 def test_samplers_and_models_that_call_lapack_finish():
@@ -56,6 +61,18 @@ def test_only_calls_that_can_overlap_take_turns():
 
     assert shared_work(two_solves) >= 60**3
     assert not shared_work(lambda u: dense_solve(dense_solve(u)))
+
+
+@pytest.mark.skipif(not lapack._is_affected(), reason="This jaxlib needs no guard.")
+def test_a_guarded_model_makes_no_large_batch_of_calls():
+    def work(function, *shape):
+        return work_to_guard(jax.make_jaxpr(function)(np.ones((*shape, 3))).jaxpr)
+
+    guarded = jax.vmap(jax.vmap(functools.partial(in_one_thread, dense_solve, work(dense_solve))))
+    assert work(jnp.cumsum) == 0 < work(guarded, 2, 4) == work(dense_solve) < np.inf
+    assert work(jax.vmap(dense_solve), 4) == np.inf
+    rows = np.arange(24.0).reshape(2, 4, 3)
+    np.testing.assert_allclose(jax.jit(guarded)(rows)[1], [dense_solve(row) for row in rows[1]])
 
 
 def test_taking_turns_changes_no_value_or_derivative():

@@ -105,8 +105,19 @@ def _across_the_batch(size: int, batched: Any, flag: Any) -> tuple[Any, bool]:
     return anywhere(flag), False
 
 
+@custom_vmap
+def _given_anywhere(flag: Any) -> Any:
+    """`flag`, where `anywhere(flag)` is known to hold. Outside `vmap` it is a constant."""
+    return jnp.ones_like(flag)
+
+
+@_given_anywhere.def_vmap
+def _for_each_member(size: int, batched: Any, flag: Any) -> tuple[Any, bool]:
+    return flag, True
+
+
 def when(flag: Any, function: Callable[[Any], Any], value: Any) -> Any:
     """`function(value)` if `flag`, and else `value`. Under `vmap`, skipped unless a member needs it."""
     # A loop that does not run leaves its value in place, where `cond` would copy it.
     times = anywhere(flag).astype(jnp.int32)
-    return repeat(times, lambda value: select(flag, function(value), value), value)
+    return repeat(times, lambda value: select(_given_anywhere(flag), function(value), value), value)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .threefry import random_words
 
@@ -35,13 +35,16 @@ def variates(
     Their law is right to about 1e-6, and in float64 they cost a fraction of JAX's own.
     """
     normals, total = shape[0] * shape[1], shape[0] * (shape[1] + uniform_rows)
-    words = random_words(key, 1, -(-total // 2)).reshape(-1)
-    uniform = ((words >> 9).astype(jnp.float32) + 0.5) / 2**23
-    normal = normal_quantile(uniform[:normals])
-    return normal.astype(dtype).reshape(shape), uniform[normals:total].astype(dtype).reshape(-1, shape[0])
+
+    def convert(words: UInt32[Array, "1 M"]) -> tuple[Float[Array, "1 M"], Float[Array, "1 M"]]:
+        uniform = ((words >> 9).astype(jnp.float32) + 0.5) / 2**23
+        return normal_quantile(uniform), uniform
+
+    normal, uniform = (rows.ravel().astype(dtype) for rows in random_words(key, 1, -(-total // 2), convert))
+    return normal[:normals].reshape(shape), uniform[normals:total].reshape(-1, shape[0])
 
 
-def normal_quantile(uniform: Float[Array, " M"]) -> Float[Array, " M"]:
+def normal_quantile(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """For float32 in [2⁻²⁴, 1 - 2⁻²⁴]. A CPU vectorises this, where `erf_inv` takes one number at a time."""
     depth = jnp.sqrt(jnp.abs(jnp.log(4 * uniform * (1 - uniform)))) / 2 - 1
     return (2 * uniform - 1) * functools.reduce(lambda total, term: total * depth + term, _coefficients())

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
 from .._algebra.arrays import is_traced
+from .._algebra.threefry import split
 from .._errors import ON_THE_HOST
 from .._evaluation.devices import fetch
 from .._evaluation.version import version_of
@@ -61,7 +62,7 @@ class Job:
         count = self.repeats or 1
         require_room(count * num_draws, self.shapes)
 
-        self.keys = fetch(key_data[None] if self.repeats is None else _split(key_data, self.repeats))
+        self.keys = fetch(key_data)[None] if self.repeats is None else split(fetch(key_data), self.repeats)
         start = fetch(_draw_starts(self.plan, self.keys)) if given is None else given
         self.start = np.broadcast_to(start, (count, *start.shape[-2:]))
         if sampler._interacting:
@@ -89,6 +90,11 @@ class Job:
         assert self._latest is not None
         return self._latest
 
+    @property
+    def running(self) -> bool:
+        """Whether any repeat is free of faults."""
+        return self._latest is None or bool((self._latest.status.code == Code.OK).any())
+
     def held(self) -> contextlib.AbstractContextManager[None]:
         return contextlib.nullcontext() if self.checkpoint is None else self.checkpoint.held()
 
@@ -113,6 +119,17 @@ class Job:
         self._latest = state
         self.saved = saved.arrays
         return state
+
+    def room_for_draws(self, first: int, stop: int) -> Leaves:
+        """Where the draws between these steps belong. `record` does not copy any that are there already."""
+        stores = [self._draws] if self._densities is None else [self._draws, self._densities]
+        return [
+            leaf[:, self.kept_by(first) :] for store in stores for leaf in store.first(self.kept_by(stop))
+        ]
+
+    def pass_on(self, position: int) -> None:
+        """In place of `record`, for a run with no fault whose draws are in their room already."""
+        self.position, self._latest = position, None
 
     def record(
         self,
@@ -158,13 +175,6 @@ class Job:
             self.warned = True
             detail = f"{checks.gradient_fault(self.plan, state)} {detail}".strip()
             health.warn_of_failure(self.plan, state, self.repeats is not None, detail)
-
-
-@eqx.filter_jit
-def _split(key_data: UInt32[Array, " 2"], repeats: int) -> UInt32[Array, "R 2"]:
-    return jax.random.key_data(
-        jax.random.split(jax.random.wrap_key_data(key_data, impl="threefry2x32"), repeats)
-    )
 
 
 def _draw_starts(plan: Plan, keys: UInt32[Any, "R 2"]) -> Float[Array, "R N D"]:

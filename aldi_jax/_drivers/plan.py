@@ -39,10 +39,11 @@ class Plan(eqx.Module):
     observe: Callable[[PyTree], PyTree] | None = None
     data_set: UInt32[Any, ""] | None = None  # see `data_set_of`
     mesh: Mesh | None = eqx.field(static=True, default=None)  # shares the model runs of one ensemble
+    guarded_work: float = eqx.field(static=True, default=0.0)  # see `in_jax`
 
     @property
     def evaluate(self) -> Evaluate:
-        return in_jax(self.model, self.sampler._needs(), self.mesh)
+        return in_jax(self.model, self.sampler._needs(), self.mesh, self.guarded_work)
 
     @property
     def keeps_density(self) -> bool:

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._errors import SamplingError, warn
-from .._evaluation.devices import agree
+from .._evaluation.devices import agree, fetch
 from .._evaluation.python import Halt
+from .._evaluation.version import version_of
 from .._evaluation.workers import describe
 from .._results.result import Result
 from .._results.status import Code
@@ -30,6 +31,8 @@ _CHUNK_SECONDS = 0.5
 _LONGEST_CHUNK_SECONDS = 2.0
 # Each chunk allocates its working memory anew, so a huge ensemble needs longer ones.
 _BYTES_A_SECOND = 4e7
+# The start runs the model once, and a step up to eight times, with algebra of its own.
+_STARTS_A_STEP = 16
 
 
 def run(
@@ -78,25 +81,28 @@ def run(
     )
     engine = Compiled(job, sharded) if executor is None else OnExecutor(job, executor)
     prober = checks.Prober(job.plan, engine.workers if isinstance(engine, OnExecutor) else None)
+    # The first kept draws must have settled too.
+    stops = (int(num_warmup), total) if health.may_lag(job.plan) else (total,)
     with job.held():
         saved = job.resume(engine.template)
         if job.checkpoint is not None and job.position > total:
             raise job.checkpoint.refusal(
                 f"already holds {job.position - num_warmup} steps, more than `num_steps`"
             )
-        resumed_at, lagging = job.position, ""
+        resumed_at, lagging, length = job.position, "", 1
         try:
             if saved is None:
+                began = time.perf_counter()
                 engine.start()
-                _record(job, engine, prober, 0, [])
+                length = _first_length(engine, time.perf_counter() - began)
+                _record(job, engine, prober, 0, [], stops[0])
             else:
                 assert job.checkpoint is not None
                 prober.require_unchanged(job.checkpoint, saved)
                 engine.restore(saved)
             with progress_bar(progress, total, "step", job.position) as bar:
-                # The first kept draws must have settled too.
-                for stop in (int(num_warmup), total) if health.may_lag(job.plan) else (total,):
-                    _advance(job, engine, prober, stop, bar)
+                for stop in stops:
+                    _advance(job, engine, prober, stop, length, bar)
                     lagging = lagging or health.unsettled(job.plan, job.latest)
             state = job.latest
             if job.position > resumed_at and (state.status.code == Code.OK).all():
@@ -106,7 +112,7 @@ def run(
 
     error = engine.error or prober.first_error
     result = job.result(state, describe(error))
-    if not np.all(result.ok):
+    if not np.all(fetch(result.status.code) == Code.OK):
         cause = checks.gradient_fault(job.plan, state) or checks.precision_fault(job.plan, state)
         raise SamplingError(f"{result.status} {cause}".strip(), result) from error
     job.warn_of_failures(state, describe(error))
@@ -117,15 +123,24 @@ def run(
     return result
 
 
-def _advance(job: Job, engine: Compiled | OnExecutor, prober: checks.Prober, total: int, bar: Any) -> None:
-    """Takes and records the steps up to `total`, in chunks of about half a second."""
-    length, num_warmup, thin = 1, int(job.plan.num_warmup), int(job.plan.thin)
-    while job.position < total and (job.latest.status.code == Code.OK).any():
+def _first_length(engine: Compiled | OnExecutor, starting: float) -> int:
+    """The steps in the first chunk, from the seconds that the start took."""
+    if isinstance(engine, OnExecutor):
+        return 1
+    return agree(max(1, int(_CHUNK_SECONDS / (_STARTS_A_STEP * starting + 1e-3))))
+
+
+def _advance(
+    job: Job, engine: Compiled | OnExecutor, prober: checks.Prober, total: int, length: int, bar: Any
+) -> None:
+    """Takes and records the steps up to `total`: `length` of them, and then chunks of about half a second."""
+    num_warmup, thin = int(job.plan.num_warmup), int(job.plan.thin)
+    while job.position < total and job.running:
         first, began = job.position, time.perf_counter()
         stop = min(total, first + length, num_warmup + (job.kept_by(first) + engine.capacity) * thin)
         draws = engine.advance(first, stop)
         advanced = time.perf_counter()
-        _record(job, engine, prober, stop, draws)
+        _record(job, engine, prober, stop, draws, total)
         bar.update(stop - first)
         if isinstance(engine, Compiled):
             # A slow disk calls for longer chunks, and must not pass for slow steps.
@@ -137,8 +152,18 @@ def _advance(job: Job, engine: Compiled | OnExecutor, prober: checks.Prober, tot
 
 
 def _record(
-    job: Job, engine: Compiled | OnExecutor, prober: checks.Prober, position: int, draws: list[np.ndarray]
+    job: Job,
+    engine: Compiled | OnExecutor,
+    prober: checks.Prober,
+    position: int,
+    draws: list[np.ndarray],
+    total: int,
 ) -> None:
+    watched = job.checkpoint is not None or version_of(job.plan.model).calls_back
+    if isinstance(engine, Compiled) and not watched and position < total and engine.is_running():
+        # Nothing reads the state before the end, and fetching it takes as long as a hundred small steps.
+        job.pass_on(position)
+        return
     state = engine.state()
     prober.look_for_outage(state)
     # A fault that ends the whole run is not saved, so that calling again tries that step again.

@@ -80,7 +80,7 @@ def begin(
     count = jnp.int32(0)
     no_failures = Failures(count, jnp.zeros(plan.size, jnp.int32), count, count, jnp.zeros_like(positions[0]))
     if isinstance(plan.sampler, TrajectorySampler):
-        memory = Log(count + 1, plan.sampler._start(jax.random.fold_in(key, 2), particles, plan.model.prior))
+        memory = Log(count + 1, plan.sampler._start(key, particles, plan.model.prior))
     else:
         memory = plan.sampler._init(jax.random.fold_in(key, 2), particles)
     faults = {Code.FAILED_START: faulty, Code.NAN_GRADIENT: faulty & (2 * bad_gradient.sum() > failed.sum())}

@@ -83,6 +83,16 @@ def fetch(tree: PyTree) -> PyTree:
     return jax.tree.map(get, tree)
 
 
+def parts_of(array: jax.Array) -> list[np.ndarray]:
+    """The blocks of rows that the devices hold, in order. On a CPU they are not copied."""
+    if array.is_fully_replicated or not array.is_fully_addressable:
+        return [fetch(array)]
+    shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start or 0)
+    if any(shard.data.shape[1:] != array.shape[1:] or shard.replica_id for shard in shards):
+        return [fetch(array)]
+    return [np.asarray(shard.data) for shard in shards]
+
+
 def agree(value: int) -> int:
     """The first process's value: processes that chose by their own clocks would deadlock."""
     return value if jax.process_count() == 1 else int(multihost_utils.broadcast_one_to_all(np.int32(value)))

@@ -7,7 +7,7 @@ such calls as there are cores wait for ever. jaxlib 0.12.1 is free of this.
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -39,10 +39,35 @@ def _calls_lapack(function: Callable[..., Any], arguments: tuple[Any, ...]) -> b
 
 
 def holds_lapack(jaxpr: Jaxpr) -> bool:
-    return any(
-        equation.primitive.name in _PRIMITIVES or any(map(holds_lapack, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+    return any(equation.primitive.name in _PRIMITIVES for equation in equations_of(jaxpr))
+
+
+def equations_of(jaxpr: Jaxpr) -> Iterator[Any]:
+    """With those of its calls and loops."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations_of(inner)
+
+
+def work_to_guard(jaxpr: Jaxpr) -> float:
+    """That of the largest call, for `in_one_thread`. It is infinite if a call is a large batch already."""
+    if not _is_affected():
+        return 0.0
+    most = 0.0
+    for equation in equations_of(jaxpr):
+        if equation.primitive.name in _PRIMITIVES:
+            work = _work(equation)
+            batched = any(math.prod(atom.aval.shape[:-2]) > 1 for atom in equation.invars)
+            most = max(most, math.inf if batched and work >= _SHARED_FLOPS else work)
+    return most
+
+
+def in_one_thread(function: Callable[[Array], PyTree], work: float, position: Array) -> PyTree:
+    """`function(position)`. No `vmap` makes its LAPACK calls wait for threads, so programs may overlap."""
+    program, shape = jax.make_jaxpr(function, return_shape=True)(position)
+    run = _batched_with_care(functools.partial(jax.core.eval_jaxpr, program.jaxpr), work)  # pyright: ignore
+    return jax.tree.unflatten(jax.tree.structure(shape), run(program.consts, position))
 
 
 def take_turns(function: Callable[[Array], PyTree], position: Array) -> PyTree:

@@ -14,6 +14,7 @@ from .._targets.model import Model
 from . import call
 from .call import differentiating
 from .devices import over_particles
+from .lapack import in_one_thread
 from .needs import Needs
 from .points import Points
 from .version import version_of
@@ -27,12 +28,16 @@ def from_residuals(positions: Float[Array, "N D"], residuals: Float[Array, "N K"
     return Points(positions, jnp.sum(residuals**2, axis=1) / 2, None, residuals)
 
 
-def in_jax(model: Model, needs: Needs, mesh: Mesh | None = None) -> Evaluate:
+def in_jax(model: Model, needs: Needs, mesh: Mesh | None = None, guarded_work: float = 0.0) -> Evaluate:
+    """With `guarded_work`, from `lapack.work_to_guard`, the gradient may run beside other programs."""
+
     def without_gradient(positions: Float[Array, "N D"], screen: Screen) -> Points:
         return from_residuals(positions, over_particles(partial(call.residuals, model), mesh)(positions))
 
     def with_gradient(positions: Float[Array, "N D"], screen: Screen) -> Points:
-        (potential, residuals), gradient = over_particles(partial(call.with_gradient, model), mesh)(positions)
+        one = partial(call.with_gradient, model)
+        one = partial(in_one_thread, one, guarded_work) if guarded_work else one
+        (potential, residuals), gradient = over_particles(one, mesh)(positions)
         return Points(positions, potential, gradient, residuals if needs.residuals else None)
 
     def kalman_bucy(positions: Float[Array, "N D"], screen: Screen) -> Points:

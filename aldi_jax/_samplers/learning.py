@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 from .._algebra.arrays import dot
 from .._algebra.ensemble import centre
@@ -29,9 +29,8 @@ class Dense(NamedTuple):
     scatter: Scatter
 
     @classmethod
-    def start(cls, key: PRNGKeyArray, points: Points) -> "Dense":
+    def start(cls, mixing: Float[Array, "N D"], points: Points) -> "Dense":
         positions, dimension = points.positions, points.positions.shape[1]
-        mixing = jax.random.normal(key, positions.shape, positions.dtype)
         root, inverse = one_at_a_time(_invariant_root, (centre(positions), mixing))
         one = jnp.ones(1, positions.dtype)
         # A single component's volume cancels in every test.
@@ -108,6 +107,6 @@ def _if_finite(new: Any, old: Any) -> Any:
     return jax.tree.map(lambda new, old: jnp.where(finite, new, old), new, old)
 
 
-def start(key: PRNGKeyArray, points: Points, prior: Normal | None) -> Dense | Thin:
+def start(mixing: Float[Array, "N D"], points: Points, prior: Normal | None) -> Dense | Thin:
     size, dimension = points.positions.shape
-    return Dense.start(key, points) if size > dimension + 1 else Thin.start(points, prior)
+    return Dense.start(mixing, points) if size > dimension + 1 else Thin.start(points, prior)

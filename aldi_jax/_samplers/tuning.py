@@ -67,9 +67,10 @@ class Memory(NamedTuple):
 
 def start(key: PRNGKeyArray, points: Points, prior: Normal | None) -> Memory:
     (size, dimension), dtype = points.positions.shape, points.positions.dtype
-    learner = learning.start(jax.random.fold_in(key, 0), points, prior)
+    momentum, mixing = jnp.split(variates(key, (2 * size, dimension), 0, dtype)[0], 2)
+    learner = learning.start(mixing, points, prior)
     site = moves.locate(learner.fit, jnp.zeros(size, jnp.int32), points)
-    momentum, one = variates(key, (size, dimension), 0, dtype)[0], jnp.ones((), dtype)
+    one = jnp.ones((), dtype)
     settings = Settings(jnp.full(size, 0.5, dtype), QUARTER_TURN * one, 0 * one, one / 8)
     direction = jnp.full(dimension, dimension**-0.5, dtype)
     tuner = Tuner(learner, jnp.int32(0), jnp.zeros_like(momentum), points.potential, direction, one)
