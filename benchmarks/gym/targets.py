@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import Array, ArrayLike, Float
 
 from . import package
@@ -105,11 +106,30 @@ def brownian(known_scales: bool) -> Target:
             lambda path: given(path, data["INNOVATION_NOISE"], data["OBSERVATION_NOISE"]),
             package.stored(name),
         )
-    truth = package.stored(
-        "brownian_motion_unknown_scales_missing_middle_observations",
-        *("innovation_noise_scale", "observation_noise_scale", "locs"),
-    )
-    return Target(log_density, truth, _two_scales)
+    return Target(log_density, _brownian_truth(len(data["OBSERVED_LOC"]), seen, observed), _two_scales)
+
+
+def _brownian_truth(size: int, seen: np.ndarray, observed: np.ndarray) -> package.Truth:
+    """By quadrature over the two log scales, given which the path is Gaussian.
+
+    The Gym's stored moments come from chains, and put the mean of the noise 0.3 sd too low.
+    """
+    times = np.arange(1, size + 1)
+    walk = np.minimum.outer(times, times)
+    gains, directions = np.linalg.eigh(walk[np.ix_(seen, seen)])
+    cross = walk[:, seen] @ directions
+    projected = observed @ directions
+    logs = np.stack(np.meshgrid(*2 * [np.linspace(-12, 2, 200)])).reshape(2, -1).T
+    innovation, noise = np.hsplit(np.exp(2 * logs), 2)
+    variances = innovation * gains + noise
+    misfits = np.sum(projected**2 / variances + np.log(variances), axis=1) + np.sum(logs**2, axis=1) / 4
+    weights = scipy.special.softmax(-misfits / 2)
+    means = np.hstack([np.exp(logs), innovation * projected / variances @ cross.T])
+    spreads = np.hstack([0 * logs, innovation * times - innovation**2 / variances @ cross.T**2])
+    mean = weights @ means
+    sd = np.sqrt(weights @ (spreads + (means - mean) ** 2))
+    names = ["innovation_noise_scale", "observation_noise_scale", *(f"locs[{i}]" for i in range(size))]
+    return package.Truth(names, mean, sd, 0 * sd)
 
 
 def lorenz(known_scales: bool) -> Target:
