@@ -1,0 +1,93 @@
+"""Large hierarchies that are Gaussian given their two or three hyperparameters."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+import aldi_jax as aj
+
+from .problem import Problem, coordinate, integrate, log_normal, midpoints, mixture
+
+# The normal priors of the log amplitude, the log length and the log noise level.
+_MEANS = 0.0, -2.0, -2.5
+_SDS = 0.8, 0.6, 1.0
+
+
+def spectrum(log_amplitude: Any, log_length: Any, size: int, xp: Any = jnp) -> Any:
+    """The sds of the cosine waves of a Matérn 1/2 field on the unit interval."""
+    length = xp.exp(log_length)
+    return xp.exp(log_amplitude) * xp.sqrt(
+        4 * length / (1 + (length * np.pi * np.arange(size, dtype=float)) ** 2)
+    )
+
+
+def pose(likelihood: Any, size: int, declared: bool) -> aj.LogLikelihood:
+    """`likelihood(waves, log_noise)`, with a prior that declares the waves' sds, or has white ones."""
+    zeros = np.zeros(size)
+
+    def sds(p: Any) -> Any:
+        return spectrum(*p["top"][:2], size)
+
+    waves = (lambda p: aj.Gaussian(zeros, std=sds(p))) if declared else aj.Gaussian(zeros, std=1.0)
+    return aj.LogLikelihood(
+        lambda p: likelihood(p["waves"] * (1 if declared else sds(p)), p["top"][2]),
+        prior={"top": aj.Gaussian(np.array(_MEANS), std=np.array(_SDS)), "waves": waves},
+    )
+
+
+def blur(size: int, declared: bool, sensors: int = 30) -> Problem:
+    """A field of unknown amplitude and length, seen through a Gaussian blur with noise of unknown level."""
+    rng = np.random.default_rng(4)
+    phases = np.pi * np.arange(size)
+    design = np.cos(rng.uniform(size=(sensors, 1)) * phases) * np.exp(-((0.03 * phases) ** 2) / 2)
+    noise = 0.1 * rng.normal(size=sensors)
+    data = design @ (spectrum(0.2, -1.7, size, np) * rng.normal(size=size)) + noise
+
+    axes = [midpoints(mean - 5 * sd, mean + 5 * sd, 150) for mean, sd in zip(_MEANS, _SDS, strict=True)]
+    amplitudes, lengths, noises = axes
+    logs = np.empty([len(axis) for axis in axes])
+    for index, log_length in enumerate(lengths):
+        directions, gains, _ = np.linalg.svd(design * spectrum(0.0, log_length, size, np), False)
+        sds = np.hypot(np.exp(amplitudes)[:, None, None] * gains, np.exp(noises)[:, None])
+        logs[:, index] = log_normal(data @ directions, 0, sds).sum(axis=2)
+    logs += sum(map(log_normal, np.meshgrid(*axes, indexing="ij"), _MEANS, _SDS))
+    log_evidence, marginals = integrate(logs, *axes)
+
+    def log_likelihood(waves: Any, log_noise: Any) -> Any:
+        return jnp.sum(log_normal((design @ waves - data) * jnp.exp(-log_noise)) - log_noise)
+
+    names = "log amplitude", "log length", "log noise"
+    quantities = list(map(coordinate, range(3), marginals, names))
+    return Problem(
+        size + 3, log_likelihood, lambda model: pose(model, size, declared), quantities, log_evidence
+    )
+
+
+def weak_groups(count: int = 1000) -> Problem:
+    """The log scale and the mean of many groups, in the centred form. Each has one noisy measurement."""
+    rng = np.random.default_rng(1)
+    errors = rng.uniform(2, 4, count)
+    data = 1 + np.hypot(0.5, errors) * rng.normal(size=count)
+
+    def log_prior(log_scale: Any, xp: Any) -> Any:
+        return log_scale - xp.exp(2 * log_scale) / 2
+
+    def log_density(u: Any) -> Any:
+        groups = log_normal((u[2:] - u[1]) * jnp.exp(-u[0])) - u[0] + log_normal(data, u[2:], errors)
+        return log_prior(u[0], jnp) + log_normal(u[1], 0, 5.0) + groups.sum()
+
+    x = midpoints(-16, 3, 2000)
+    precisions = 1 / (np.exp(2 * x)[:, None] + errors**2)
+    variances = 1 / (precisions.sum(axis=1) + 1 / 25)
+    means = variances * (precisions @ data)
+    fits = np.log(precisions).sum(axis=1) - precisions @ data**2 + means**2 / variances + np.log(variances)
+    logs = log_prior(x, np) + fits / 2
+    kept = errors[0] ** 2 * precisions[:, 0]
+    first_sds = np.sqrt(kept**2 * variances + kept * np.exp(2 * x))
+    quantities = [
+        coordinate(0, integrate(logs, x)[1][0], "log scale"),
+        coordinate(1, mixture(logs, means, np.sqrt(variances)), "mean"),
+        coordinate(2, mixture(logs, data[0] + kept * (means - data[0]), first_sds), "first group"),
+    ]
+    return Problem(count + 2, log_density, aj.LogDensity, quantities, start=np.zeros(count + 2))
