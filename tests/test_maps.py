@@ -19,6 +19,7 @@ from aldi_jax._fit.maps import Affine, Chain
 from aldi_jax._fit.mixture import Mixture
 from aldi_jax._fit.table import Table
 from aldi_jax._fit.warp import Warp
+from aldi_jax._infer import settings
 from benchmarks.report import compiling
 
 from .test_infer import runs_by_stage
@@ -104,7 +105,14 @@ def test_a_table_knows_its_inverse_and_derivatives():
     np.testing.assert_allclose(fit.white_gradient(slope, white, labels), gradient, rtol=1e-5, atol=1e-5)
 
 
-def test_funnel():
+@pytest.fixture
+def unnested():
+    """The nested Laplace approximation would leave nothing to learn."""
+    with settings.overridden(looks_for_hierarchy=0):
+        yield
+
+
+def test_funnel(unnested):
     result = aj.infer(jax.random.key(0), aj.LogDensity(funnel), np.zeros(10), min_ess=MIN_ESS)
     draws = np.reshape(result.draws, (-1, 10))
     assert result.ok and result.num_evaluations < 200_000
@@ -141,7 +149,7 @@ def process(u):
     return log_prior(u) + latent - 2 * jnp.sum((u[2:] - READINGS) ** 2)
 
 
-def test_latent_process_and_its_resumption(tmp_path):
+def test_latent_process_and_its_resumption(tmp_path, unnested):
     call = jax.random.key(0), aj.LogDensity(process), np.zeros(10)
     result = aj.infer(*call, min_ess=MIN_ESS)
     assert result.ok and result.num_evaluations < 200_000
@@ -156,12 +164,12 @@ def test_latent_process_and_its_resumption(tmp_path):
     ranks = (np.cumsum(masses) - masses / 2) / masses.sum()
     assert_uniform(np.interp(np.ravel(result.draws[..., 1]), grid, ranks))
 
-    settings = {"min_ess": MIN_ESS, "checkpoint": tmp_path / "run"}
+    options = {"min_ess": MIN_ESS, "checkpoint": tmp_path / "run"}
     searched, adapted, *_ = runs_by_stage(result).values()
     for budget in (searched + adapted // 2, searched + adapted + 500):
         with pytest.warns(aj.SamplingWarning, match="budget"):
-            aj.infer(*call, max_evaluations=budget, **settings)
-    np.testing.assert_array_equal(aj.infer(*call, **settings).draws, result.draws)
+            aj.infer(*call, max_evaluations=budget, **options)
+    np.testing.assert_array_equal(aj.infer(*call, **options).draws, result.draws)
 
 
 def rank_of_spread(tau):

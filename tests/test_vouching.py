@@ -155,9 +155,10 @@ def spread(count, sd):
 def test_a_neck_beyond_the_reach_of_a_map_is_named_soon(count, sd, named):
     target = aj.LogDensity(lambda u: hierarchy(u, spread(count, sd)))
     with (
+        settings.overridden(looks_for_hierarchy=0),
         pytest.warns(aj.SamplingWarning, match="neck.*low values of coordinate 0")
         if named
-        else contextlib.nullcontext()
+        else contextlib.nullcontext(),
     ):
         result = aj.infer(key(), target, np.zeros(451), min_ess=400, observe=lambda u: u[:, 0])
     assert result.ok != named and result.num_evaluations < 300_000

@@ -212,29 +212,34 @@ def centred(fit: LowRank, position: Float[Any, "1 D"], gradient: Float[Any, "1 D
 
 
 def from_differences(
-    steps: Float[Any, "M D"], changes: Float[Any, "M D"], start: LowRank, widest: Any = np.inf
+    steps: Float[Any, "M D"],
+    changes: Float[Any, "M D"],
+    start: LowRank,
+    widest: Any = np.inf,
+    passes: int = _PASSES,
+    negligible: float = _NEGLIGIBLE,
 ) -> tuple[LowRank, Float[Any, ""]]:
     """`start` with the covariance C that solves C Cov(changes) C = Cov(steps), and what C leaves unexplained.
 
     A row of `changes` is the change of ∇Φ over a row of `steps`, about as long as a deviation of the
     posterior. The widths are refined from those of `start`: begin at the base if it is a prior, and otherwise
-    at the last fit, or at `diagonal`. None exceeds `widest`. The second value is the mean square of the white
-    gradient that lies outside the directions and that the widths do not predict.
+    at the last fit, or at `diagonal`. None exceeds `widest`, and with no `passes` they stay. The second value
+    is the mean square of the white gradient outside the directions that the widths do not predict.
     """
     widths = start.widths
     steps = start.base_steps(steps)
     changes = start.base_gradients(changes)
     count = len(steps)
     room = start.rank
-    for _ in range(_PASSES):
-        scores, _ = _leading(changes * widths - steps / widths, room)
+    for _ in range(passes):
+        scores, _ = _leading(changes * widths - steps / widths, room, negligible)
         left = (_norms(rows - dot(scores.T, dot(scores, rows))) for rows in (steps, changes))
         widths = _widths(*left, widths, widest)
 
     steps = steps / widths
     changes = changes * widths
     errors = changes - steps
-    scores, found = _leading(errors, room)
+    scores, found = _leading(errors, room, negligible)
     directions = _orthonormal(dot(scores, errors), found)
     scales, axes = _balance(dot(steps, directions.T), dot(changes, directions.T), found)
     # The directions were chosen to suit these rows, so new rows would leave more.
@@ -274,7 +279,7 @@ def _widths(
     return xp.minimum(xp.where(known, (steps / xp.where(known, changes, 1)) ** 0.5, old), widest)
 
 
-def _leading(errors: Float[Any, "M D"], room: int) -> tuple[Float[Any, "R M"], Any]:
+def _leading(errors: Float[Any, "M D"], room: int, negligible: float) -> tuple[Float[Any, "R M"], Any]:
     """The leading left singular vectors, and which of them stand out. The others are zero."""
     xp = namespace(errors)
     count, dimension = errors.shape
@@ -284,7 +289,7 @@ def _leading(errors: Float[Any, "M D"], room: int) -> tuple[Float[Any, "R M"], A
     values = values[::-1]
     vectors = vectors.T[::-1]
     rank = min(room, count // 2, dimension)
-    least = xp.maximum(_NEGLIGIBLE, count * xp.finfo(errors.dtype).eps * values[0])
+    least = xp.maximum(negligible, count * xp.finfo(errors.dtype).eps * values[0])
     # With rows to spare for every coordinate, none of the directions is noise.
     if count < 2 * dimension:
         shorter, longer = sorted((count, dimension))

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .._targets.dependent import Field, declared_field
+from .._targets.model import Model
 from .settings import Settings
 
 # Raise it with any change that gives a stored field another meaning, as a new order of the checks does.
@@ -30,6 +32,8 @@ def pack(value: Any, settings: Settings) -> dict[str, Any]:
                 nodes[id(value)] = {"array": [len(parts), value.dtype.str, value.shape, order, scalar]}
                 parts.append(value.tobytes(order))
             return nodes[id(value)]
+        if isinstance(value, Field):
+            return {"declared": True}
         if isinstance(value, tuple):
             return {"class": _name(type(value)), "items": [describe(item) for item in value]}
         if isinstance(value, dict):
@@ -45,8 +49,8 @@ def pack(value: Any, settings: Settings) -> dict[str, Any]:
     }
 
 
-def unpack(arrays: dict[str, np.ndarray], settings: Settings) -> Any:
-    """What was packed, or None if another engine packed it."""
+def unpack(arrays: dict[str, np.ndarray], settings: Settings, model: Model) -> Any:
+    """What was packed, or None if another engine packed it. The functions of a prior come from `model`."""
     if str(arrays.get("cache.engine")) != _engine(settings):
         return None
     ends = arrays["cache.ends"]
@@ -54,6 +58,8 @@ def unpack(arrays: dict[str, np.ndarray], settings: Settings) -> Any:
     def build(node: Any) -> Any:
         if not isinstance(node, dict):
             return node
+        if "declared" in node:
+            return declared_field(model.space.link)
         if "dict" in node:
             return {name: build(item) for name, item in node["dict"].items()}
         if "class" in node:

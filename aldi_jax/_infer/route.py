@@ -13,7 +13,7 @@ from .._fit.maps import Affine
 from .._fit.mixture import GAUSSIAN, Mixture
 from .._fit.weights import effective_size, from_logs
 from .._targets.model import Model
-from .adapt import mapped
+from .adapt import mapped, scales
 from .adapt.adapt import Adapt, placed
 from .adapt.dense import Dense
 from .adapt.mapped import Mapped
@@ -34,6 +34,9 @@ from .field.bridge import Bridge
 from .field.delayed import Delayed
 from .field.regress import RIVAL, Regress
 from .kernel import ATTEMPTS, Kernel
+from .nested import hierarchy
+from .nested.inner import Inner
+from .nested.laplace import Laplace
 from .record import are_weighted, log_weights_of, pooled, resampled
 from .run import Run, Stage
 from .settings import Settings, current
@@ -41,7 +44,7 @@ from .update import earlier, update
 from .update.update import Update
 
 NAMES = ("search", "descent", "tempering", "emulate", "adapt", "chains", "importance", "check", "salvage")
-NAMES += ("multistart", "regress", "delayed", "bridge", "update")
+NAMES += ("multistart", "regress", "delayed", "bridge", "update", "laplace")
 
 # Sound draws miss a neck that holds so many effective ones once in 20,000 runs.
 _TELLING_COUNT = 10
@@ -49,7 +52,12 @@ _TELLING_COUNT = 10
 
 def next_stage(rng: np.random.Generator, run: Run) -> Stage | None:
     """The stage to follow the one that has ended, or None if the run has."""
-    match stage := run.stage:
+    stage = run.stage
+    if isinstance(stage, Laplace) and stage.outcome == "plain":
+        stage = run.ended[run.history[-2].split()[0]]
+    elif stage is not None and (nested := _nest(run, stage)):
+        return nested
+    match stage:
         case None if _may_update(run):
             return Update.begin(rng, run)
         case None:
@@ -71,6 +79,8 @@ def next_stage(rng: np.random.Generator, run: Run) -> Stage | None:
             return _temper(rng, run, stage.found.kept.means)
         case Search(outcome="modes") if stage.found is not None:
             return _adapt_dense(rng, run, stage.found.kept)
+        case Descent(outcome="modes") if _may_have_strayed(run, stage):
+            return _search(rng, run, np.vstack([known_positions(run), stage.points.positions[:1]]))
         case Descent(outcome="modes"):
             return _adapt_after_descent(run, stage)
         case Tempering(outcome="surveyed") if stage.survey is not None:
@@ -89,6 +99,10 @@ def next_stage(rng: np.random.Generator, run: Run) -> Stage | None:
             return _search(rng, run, stage.points.positions)
         case Tempering():
             return _draw_after_tempering(rng, run, stage)
+        case Laplace():
+            return _adapt_nested(run, stage)
+        case Adapt(outcome="nonlinear", fitter=Thin()):
+            return stage.resumed()
         case Adapt(outcome="nonlinear"):
             return stage.with_fitter(Mapped(np.zeros(run.evaluate.model.dimension)))
         case Adapt():
@@ -311,15 +325,71 @@ def _adapt_dense(rng: np.random.Generator, run: Run, modes: Mixture, fitter: Map
     return Adapt.begin(points, Kernel(Approximation(modes)), fitter or Dense())
 
 
+def _is_dense(run: Run, stage: Descent) -> bool:
+    """Whether low rank has proved to save nothing."""
+    crowded = stage.gaussian.rank > run.evaluate.model.dimension / 2
+    return mapped.is_possible(run) and (stage.unexplained > TOLERATED or crowded)
+
+
+def _may_have_strayed(run: Run, stage: Descent) -> bool:
+    """With no prior to anneal from, all particles follow one curved valley. Newton's steps leave it."""
+    unguided = run.evaluate.model.prior is None and stage.gaussian.size == 1
+    return unguided and _is_dense(run, stage) and mapped.is_forced(stage.fit, stage.points)
+
+
 def _adapt_after_descent(run: Run, stage: Descent) -> Adapt:
     gaussians = stage.gaussian
-    dimension = run.evaluate.model.dimension
     crowded = gaussians.size > 2 and not run.draws
     points = stage.shared_out(max(run.record.size, 2 * descent.PARTICLES * crowded))
-    if mapped.is_possible(run) and (stage.unexplained > TOLERATED or gaussians.rank > dimension / 2):
+    if _is_dense(run, stage):
         return Adapt.begin(points, Kernel(Approximation(gaussians.dense())), Dense())
     angle = float(np.clip(np.median(stage.angles) / 2, 0.01, 1))
     return Adapt.begin(points, Kernel(stage.fit, angle), Thin())
+
+
+def _nest(run: Run, stage: Stage) -> Laplace | None:
+    """A look for a hierarchy, where the prior declares one, or where a fit of one mode has proved poor."""
+    fit = stage.fit
+    model = run.evaluate.model
+    dense = model.prior is not None and model.prior.covariance.root.ndim == 2
+    if run.evaluate.gradient_free or dense or fit is None or Inner.of(fit).nest.maps:
+        return None
+    if run.history.count("laplace plain") >= run.settings.looks_for_hierarchy:
+        return None
+    hints = np.zeros(0, int)
+    chains = isinstance(_drawing(run), Chains)
+    match stage:
+        case Descent(outcome="modes") if hierarchy.declared(model) or mapped.is_forced(fit, stage.points):
+            pass
+        case Adapt(outcome="nonlinear"):
+            if isinstance(stage.fitter, Dense):
+                pool = stage.warmup.distinct
+                hints = np.flatnonzero(scales.strengths(scales.influence(pool, fit.nearest(pool.positions))))
+        case Adapt(outcome="settled", fitter=Dense()) if fit.size == 1:
+            if stage.warmup.kernel.angle > run.settings.laboured_angle:
+                return None
+        case Check(finding=Finding(neck=Neck(coordinate=coordinate))) if chains:
+            hints = np.array([coordinate])
+        case Check(finding=None) if chains and not stage.sample.converged:
+            pass
+        case _:
+            return None
+    return Laplace(stage.points, fit, hints)
+
+
+def _adapt_nested(run: Run, stage: Laplace) -> Adapt:
+    """What the conditional map leaves is fitted as any posterior is."""
+    fit = stage.fit
+    run.drop_draws()
+    if run.evaluate.model.dimension > run.settings.few_unknowns:
+        return Adapt.begin(stage.points, Kernel(fit), Thin()).resumed()
+    return Adapt.begin(stage.points, Kernel(_dense(fit)), Dense())
+
+
+def _dense(fit: Approximation) -> Approximation:
+    components = fit.components
+    dense = components.dense() if isinstance(components, LowRank) else components
+    return Inner.of(fit).outer_fit(Approximation(dense))
 
 
 def _draw_after_tempering(rng: np.random.Generator, run: Run, stage: Tempering) -> Importance | Adapt:
@@ -362,8 +432,9 @@ def _go_on(rng: np.random.Generator, run: Run, check: Check) -> Stage | None:
         return None
     if _may_map(run, stage):
         draws = check.sample.distinct().points.positions
-        pool = run.evaluate(rng.permutation(draws)[: max(512, 4 * draws.shape[1])]).finite()
-        if mapped.would_pay(run.evaluate, stage.fit, pool, troubled=True):
+        inner = Inner.of(stage.fit)
+        pool = inner.points(run.evaluate(rng.permutation(draws)[: max(512, 4 * draws.shape[1])]).finite())
+        if mapped.would_pay(inner.evaluator(run.evaluate), inner.fit(stage.fit), pool, troubled=True):
             return _adapt_map(rng, run, stage, Mapped(np.zeros(draws.shape[1])))
     if stage.outcome == "stalled" and stage.attempt + 1 < ATTEMPTS:
         return _adapt_again(run, stage)
@@ -402,7 +473,7 @@ def _enter_neck(rng: np.random.Generator, run: Run, stage: Chains | Importance, 
     if run.history.count("check neck") > run.settings.mendings or not len(neck.draws):
         return None
     if mapped.is_possible(run):
-        points = run.evaluate(np.concatenate(list(neck.draws))).finite()
+        points = Inner.of(stage.fit).evaluator(run.evaluate)(np.concatenate(list(neck.draws))).finite()
         adapt = run.last(Adapt)
         if isinstance(stage, Chains) and adapt and isinstance(adapt.fitter, Mapped):
             run.drop_draws()
@@ -426,9 +497,7 @@ def _may_map(run: Run, stage: Chains | Importance) -> bool:
 def _adapt_map(rng: np.random.Generator, run: Run, stage: Chains | Importance, fitter: Mapped) -> Adapt:
     run.drop_draws()
     if isinstance(stage, Chains):
-        components = stage.fit.components
-        dense = components.dense() if isinstance(components, LowRank) else components
-        return Adapt.begin(stage.points, stage.kernel._replace(fit=Approximation(dense)), fitter)
+        return Adapt.begin(stage.points, stage.kernel._replace(fit=_dense(stage.fit)), fitter)
     gaussians = _tempering(rng, run).gaussians
     return _adapt_dense(rng, run, clusters.spread_out(gaussians, run.record.size), fitter)
 

@@ -90,6 +90,10 @@ class Settings:
     # A map must save more than it costs: gradients for an effective draw, and gradients still to come.
     costly_draw: float = 80
     long_way: float = 50_000
+    # One look for a hierarchy in the warm-up, and one when the chains have shown more of the posterior.
+    looks_for_hierarchy: int = 2
+    # Below this a trajectory takes four steps or more, and a look costs a small part of the chains.
+    laboured_angle: float = 0.45
     # Without gradients or a prior, chains that accept fewer independence proposals give way to tempering.
     least_acceptance: float = 0.6
 

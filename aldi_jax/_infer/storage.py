@@ -45,7 +45,7 @@ class Storage:
             evaluate.restore(arrays)
             self._restore_runs(saved)
             evaluate.batch_size = _batch_size_of(saved)
-            cached = cache.unpack(arrays, run.settings)
+            cached = cache.unpack(arrays, run.settings, evaluate.model)
             if cached is not None:
                 run.stage, run.ended, run.history, run.ess = cached
             else:

@@ -11,9 +11,11 @@ from ..._fit.approximation import Approximation
 from ..._fit.mixture import Mixture, squares
 from .. import independence
 from ..kernel import Kernel, transition, tune
+from ..nested.inner import Inner
 from ..run import Run
 from . import defensive, mapped
 from .dense import Dense
+from .thin import Thin
 from .warmup import Fitter, Warmup
 
 # A window holds about this many numbers at most, however long the model's outputs.
@@ -21,12 +23,13 @@ _MOST_VALUES = 2**24
 
 
 class Adapt(NamedTuple):
-    """It ends as "settled"; or as "nonlinear", where a dense fit shows that a learned map would pay."""
+    """It ends as "settled"; or as "nonlinear", where a linear fit shows that a map may pay."""
 
     warmup: Warmup
     fitter: Fitter
     length: int  # of this window
     proposal: Kernel | None = None  # at the end, for independence proposals, where that differs
+    stays_linear: bool = False  # it has been told to go on
     outcome: str = ""
 
     @classmethod
@@ -37,6 +40,9 @@ class Adapt(NamedTuple):
     def with_fitter(self, fitter: Fitter) -> "Adapt":
         """Its first step learns from the window in hand."""
         return Adapt(self.warmup._replace(windows=0, refits=0, settled=False), fitter, 0)
+
+    def resumed(self) -> "Adapt":
+        return self._replace(stays_linear=True, outcome="")
 
     @property
     def points(self) -> Points:
@@ -50,18 +56,37 @@ class Adapt(NamedTuple):
         warmup = self.warmup
         if warmup.taken < self.length:
             return self._replace(warmup=self._move(rng, run))
-        # Before the first window has counted, the particles show more of their start than of the posterior.
-        asks = isinstance(self.fitter, Dense) and warmup.windows + warmup.attempt and mapped.is_possible(run)
-        if asks and mapped.would_pay(run.evaluate, self.fit, warmup.distinct, troubled=warmup.attempt > 0):
+        inner = Inner.of(self.fit)
+        evaluate = inner.evaluator(run.evaluate)
+        seen = warmup._replace(
+            points=inner.points(warmup.points),
+            kernel=warmup.kernel._replace(fit=inner.fit(self.fit)),
+            window=tuple(map(inner.points, warmup.window)),
+        )
+        if not self.stays_linear and self._is_nonlinear(run, evaluate, seen):
             return self._replace(outcome="nonlinear")
         if warmup.settled:
             return self._conclude(rng, run)
-        fitter, warmup = self.fitter.refit(rng, run.evaluate, warmup)
-        warmup = warmup._replace(taken=0, refits=warmup.refits + 1)
+        fitter, seen = self.fitter.refit(rng, evaluate, seen)
+        warmup = seen._replace(
+            points=inner.outer_points(run.evaluate, seen.points),
+            kernel=seen.kernel._replace(fit=inner.outer_fit(seen.kernel.fit)),
+            window=warmup.window[len(warmup.window) - len(seen.window) :],
+            taken=0,
+            refits=warmup.refits + 1,
+        )
         length = fitter.window_length(warmup)
         if warmup.settled and independence.may_split(warmup.kernel, warmup.points):
             length = max(length, independence.POOLED // warmup.points.size)
-        return Adapt(warmup, fitter, length)
+        return self._replace(warmup=warmup, fitter=fitter, length=length)
+
+    def _is_nonlinear(self, run: Run, evaluate: Evaluator, warmup: Warmup) -> bool:
+        fit = warmup.kernel.fit
+        if isinstance(self.fitter, Thin):
+            return mapped.is_forced(fit, warmup.points)
+        # Before the first window has counted, the particles show more of their start than of the posterior.
+        asks = isinstance(self.fitter, Dense) and warmup.windows + warmup.attempt and mapped.is_possible(run)
+        return bool(asks) and mapped.would_pay(evaluate, fit, warmup.distinct, troubled=warmup.attempt > 0)
 
     def _move(self, rng: np.random.Generator, run: Run) -> Warmup:
         warmup = self.warmup

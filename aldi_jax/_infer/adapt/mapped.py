@@ -48,6 +48,12 @@ def is_possible(run: Run) -> bool:
     return not run.evaluate.gradient_free and run.evaluate.model.dimension <= run.settings.dense_unknowns
 
 
+def is_forced(fit: Approximation, points: Points) -> bool:
+    """Whether a fit leaves so much of the gradient to the kicks that trajectories take many steps."""
+    misfit = training.misfit(fit, points, fit.nearest(points.positions))
+    return misfit * points.positions.shape[1] ** 0.5 > _LARGE_FORCE
+
+
 def would_pay(evaluate: Evaluator, fit: Approximation, pool: Points, troubled: bool) -> bool:
     """Whether a map is worth its compilation. Once the chains have been `troubled`, any gain is.
 

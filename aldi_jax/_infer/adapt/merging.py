@@ -1,7 +1,7 @@
 """Which modes remain under a map. A search takes the parts of one funnel for several, and they rejoin."""
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from ..._evaluation.evaluator import Evaluator
 from ..._evaluation.points import Points, concatenate
@@ -62,16 +62,16 @@ def with_other_modes(
         before = training.misfit(old, own, np.full(own.size, label))
         # With no scale parameter to account for it, a part of another shape needs its own fit, however near.
         alike = learned.is_scale.any() or training.misfit(fit, own) < OPTIMISM * before + training.CLOSE
-        if not alike or _has_barrier(evaluate, fit, part):
+        if not alike or has_barrier(evaluate, fit, part.means):
             kept.append(int(label))
             parts.append(part)
     return clusters.join(parts, list(old.weights[kept])), kept
 
 
-def _has_barrier(evaluate: Evaluator, fit: Approximation, other: Mixture) -> bool:
-    """Whether the mapped density dips on the straight way from the centre of `fit` to that of `other`."""
+def has_barrier(evaluate: Evaluator, fit: Approximation, other: Float[np.ndarray, "1 D"]) -> bool:
+    """Whether the mapped density dips on the straight way from the centre of `fit` to `other`, inside it."""
     labels = np.zeros(_WAYPOINTS, int)
-    white = np.linspace(0, 1, _WAYPOINTS)[:, None] * fit.components.whiten(other.means, labels[:1])
+    white = np.linspace(0, 1, _WAYPOINTS)[:, None] * fit.components.whiten(other, labels[:1])
     potential = evaluate(fit.colour(white, labels)).potential - fit.log_stretch(white, labels)
     valleys = np.maximum(np.minimum.accumulate(potential), np.minimum.accumulate(potential[::-1])[::-1])
     return not (potential <= valleys + _BARRIER).all()

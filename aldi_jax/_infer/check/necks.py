@@ -4,6 +4,7 @@ Such a neck shows in no divergence, stuck particle or heavy weight. So this foll
 outwards from the draws. That gives its marginal density, however narrow the neck, to compare with theirs.
 """
 
+import copy
 import itertools
 import math
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .. import doubts
+from ..nested.inner import Inner
 from ..run import Run
 from . import candidates, frames, laplace, transport
 from .candidates import SHOULDER
@@ -44,9 +46,13 @@ class _Seen(NamedTuple):
 def check(rng: np.random.Generator, run: Run, sample: Sample) -> Finding | None:
     if sample.is_field:
         return None
-    evaluate = run.evaluate
     # A particle that strays into a neck and sticks there fills it with copies, which explore nothing.
     sample = sample.distinct()
+    # A neck that a conditional map has undone is none.
+    inner = Inner.of(sample.fit)
+    sample = sample._replace(points=inner.points(sample.points), fit=inner.fit(sample.fit))
+    run = copy.copy(run)
+    run.evaluate = evaluate = inner.evaluator(run.evaluate)
     pairs = candidates.find(rng, evaluate, sample) if evaluate.model.dimension > 1 else []
     found = [frame for pair in pairs if (frame := frames.at_shoulder(sample, *pair))]
     found = frames.narrowing(rng, evaluate, found, _NARROW)

@@ -17,6 +17,8 @@ from ..._evaluation.lapack import must_run_alone
 from ..._evaluation.points import Points, concatenate
 from ..._evaluation.version import version_of
 from ..._fit.base import Fit
+from ..._fit.conditional import Conditional
+from ..._fit.marginals import Marginals
 from ..._fit.table import Table
 from ..._samplers import moves
 from ..._samplers.moves import RotationNoise, TrajectoryNoise
@@ -58,7 +60,7 @@ def is_possible(evaluate: Evaluator) -> bool:
 
 
 def repays(run: Run, kernel: Kernel, size: int, steps: float) -> bool:
-    if any(isinstance(part, Table) for part in kernel.fit.shared.maps):
+    if any(isinstance(part, Table | Conditional | Marginals) for part in kernel.fit.shared.maps):
         return False
     rounds = steps * (kernel.length / kernel.angle + 1)
     operations = version_of(run.evaluate.model).operations

@@ -1,0 +1,43 @@
+"""A field's prior and its hyperparameters: as the target declares them, or as probes of the model show."""
+
+import numpy as np
+from jaxtyping import Int
+
+from ..._evaluation.evaluator import Evaluator
+from ..._fit.field_prior import Declared, FieldPrior
+from ..._targets.dependent import declared_field
+from ..._targets.model import Model
+from . import correlated, independent, narrowing, non_centred, scales
+from .site import Site
+
+# Each costs some runs in every round, and Newton's method their square.
+_MOST_PARENTS = 64
+
+Hierarchy = tuple[FieldPrior, Int[np.ndarray, " H"]]
+
+
+def declared(model: Model) -> Hierarchy | None:
+    """All unknowns but the field are its hyperparameters."""
+    field = declared_field(model.space.link)
+    if field is None:
+        return None
+    parents = np.setdiff1d(np.arange(model.dimension), field.members)
+    return _if_few((Declared(field, np.dtype(model.dtype).name), parents))
+
+
+def hidden(
+    rng: np.random.Generator, evaluate: Evaluator, site: Site, hints: Int[np.ndarray, " H"]
+) -> Hierarchy | None:
+    suspects = scales.find(rng, evaluate, site, hints)
+    if found := non_centred.measure(evaluate, site, suspects):
+        return _if_few(found)
+    held, rates = narrowing.find(rng, evaluate, site, suspects)
+    if not 0 < len(rates) <= _MOST_PARENTS:
+        return None
+    if evaluate.model.dimension <= correlated.MOST_UNKNOWNS:
+        found = correlated.measure(evaluate, site, held, rates)
+    return _if_few(found or independent.measure(rng, evaluate, site, held, rates))
+
+
+def _if_few(found: Hierarchy | None) -> Hierarchy | None:
+    return found if found and 0 < len(found[1]) <= _MOST_PARENTS and len(found[0].members) else None
