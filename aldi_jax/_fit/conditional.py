@@ -4,24 +4,19 @@ A quadratic in the field f stands in for the negative log-likelihood. It does no
 so the Gaussian follows for any h by algebra, however its informed directions narrow and turn. A move of h
 at fixed z then carries the field along: it is the one-block update of Knorr-Held and Rue (2002).
 
-With A the R informed rows in the prior's white coordinates, and I + A Aᵀ = L Lᵀ, the root of (I + Aᵀ A)⁻¹ is
-I - Aᵀ L⁻ᵀ (L + I)⁻¹ A (Andrews, 1968). Nothing of size D x D is formed, unless the prior is dense.
+All of it runs in NumPy and in float64, with derivatives by hand. A name with `by_` is a derivative, of
+Φ less the log determinant, by what follows.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.linalg.lapack
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from .._algebra.arrays import cast, dot, is_traced, namespace
-from .._evaluation.bind import bind
 from .curves import Curves
-from .field_prior import FieldPrior, Measured, Moments, filled, parts_of
+from .field_prior import FieldPrior, parts_of
+from .informed import Informed, added, outer, solve, times
 
 
 class Quadratic(NamedTuple):
@@ -30,114 +25,139 @@ class Quadratic(NamedTuple):
     The weight is the noise's precision. The slope and the offset are linear in h.
     """
 
-    centre: Float[Any, "1 L"]
-    diagonal: Float[Any, "1 L"]
-    columns: Int[Any, " C"]  # the entries of f that the rows read
-    rows: Float[Any, "R C"]
-    parents: Int[Any, " H"]
-    origin: Float[Any, "1 H"]
-    linear: Float[Any, "1+H L+R"]  # the slope and the offset side by side, and their trends
+    centre: Float[np.ndarray, "1 L"]
+    diagonal: Float[np.ndarray, "1 L"]  # zero under a dense prior
+    columns: Int[np.ndarray, " C"]  # the entries of f that the rows read
+    rows: Float[np.ndarray, "R C"]
+    parents: Int[np.ndarray, " H"]
+    origin: Float[np.ndarray, "1 H"]
+    linear: Float[np.ndarray, "1+H L+R"]  # the slope and the offset side by side, and their trends
     log_weight: Curves
 
 
-class _Gaussian(NamedTuple):
-    """Of v, for some positions. The prior's white coordinates are `scale * v`."""
+class _Given(NamedTuple):
+    """For some hyperparameters. The prior's white coordinates are `scale * v`, with v from `informed`."""
 
-    scale: Float[Any, "N L"]
-    columns: Int[Any, " C"]
-    rows: Float[Any, "N R C"]
-    lower: Float[Any, "N R R"]
-    centre: Float[Any, "N L"]
-    prior: Moments | None  # where a position holds the field itself
-
-    @property
-    def log_determinant(self) -> Float[Any, " N"]:
-        own = _log_determinant(self.scale) - _log_determinant(self.lower)
-        return own if self.prior is None else own + _log_determinant(self.prior[1])
-
-    def colour(self, white: Float[Any, "N L"]) -> Float[Any, "N L"]:
-        informed = _solve(_plus_identity(self.lower), _times(self.rows, white.take(self.columns, 1)))
-        change = _times(self.rows.mT, _solve(self.lower, informed, transposed=True))
-        members = self.scale * (self.centre + _added(white, self.columns, -change))
-        if self.prior is None:
-            return members
-        mean, root = self.prior
-        return mean + (members * root if root.ndim == 2 else _times(root.mT, members))
-
-    def whiten(self, members: Float[Any, "N L"]) -> Float[Any, "N L"]:
-        if self.prior is not None:
-            mean, root = self.prior
-            members = (members - mean) / root if root.ndim == 2 else _solve(root.mT, members - mean)
-        offsets = members / self.scale - self.centre
-        informed = _times(self.rows, offsets.take(self.columns, 1))
-        change = _times(self.rows.mT, _solve(_plus_identity(self.lower), informed, transposed=True))
-        return _added(offsets, self.columns, change)
+    mean: Float[np.ndarray, "N L"]
+    root: Float[np.ndarray, "N L"] | Float[np.ndarray, "N L L"]
+    weight: Float[np.ndarray, "N 1"]
+    slope: Float[np.ndarray, "N L"]  # of the quadratic outside its rows, at the prior's mean
+    scale: Float[np.ndarray, "N L"]
+    informed: Informed
 
 
 class Conditional(NamedTuple):
-    """It changes only the field's members. The values are in NumPy, and JAX gives their derivative."""
+    """It changes only the field's members."""
 
     prior: FieldPrior
     likelihood: Quadratic
 
     def forward(self, white: Float[np.ndarray, "N D"]) -> tuple[Float[np.ndarray, "N D"], Any]:
-        return self._mapped(_Gaussian.colour, white)
+        members = self.prior.members
+        positions = np.array(white, float)
+        log_determinant = np.empty(len(white))
+        for rows in parts_of(len(white)):
+            given = _remembered(_Question(self, positions[rows]))
+            field = given.scale * given.informed.colour(positions[rows].take(members, 1))
+            if self.prior.centred:
+                field = given.mean + _coloured(field, given.root)
+            positions[rows, members] = field
+            log_determinant[rows] = self._log_determinant(given)
+        return positions, log_determinant
 
     def inverse(self, positions: Float[Any, "N D"], gradient: Float[Any, "N D"]) -> tuple[Any, Any, Any]:
-        white, log_determinant = self._mapped(_Gaussian.whiten, positions)
-        # A caller who wants no gradient gives the positions in its place.
-        return white, white if gradient is positions else self.pull_back(white, gradient), log_determinant
+        members = self.prior.members
+        white = np.array(positions, float)
+        log_determinant = np.empty(len(white))
+        pulled = np.empty_like(white)
+        for rows in parts_of(len(white)):
+            given = _remembered(_Question(self, white[rows]))
+            field = white[rows].take(members, 1)
+            if self.prior.centred:
+                field = field - given.mean
+                field = field / given.root if given.root.ndim == 2 else solve(given.root.mT, field)
+            white[rows, members] = given.informed.whiten(field / given.scale)
+            log_determinant[rows] = self._log_determinant(given)
+            # A caller who wants no gradient gives the positions in its place.
+            pulled[rows] = (
+                white[rows] if gradient is positions else self.pull_back(white[rows], gradient[rows])
+            )
+        return white, pulled, log_determinant
 
     def pull_back(
         self, white: Float[np.ndarray, "N D"], gradient: Float[np.ndarray, "N D"]
     ) -> Float[np.ndarray, "N D"]:
-        dtype = jnp.result_type(float)
-        prior = cast(self.prior, dtype) if isinstance(self.prior, Measured) else self.prior
-        program = bind(_pull_back, Conditional(prior, cast(self.likelihood, dtype)))
-        pulled = np.empty(white.shape)
+        pulled = np.array(gradient, float)
         for rows in parts_of(len(white)):
-            found = program(filled(white[rows]).astype(dtype), filled(gradient[rows]).astype(dtype))
-            pulled[rows] = np.asarray(found)[: len(white[rows])]
+            pulled[rows] = self._pulled(np.asarray(white[rows], float), pulled[rows])
         return pulled
 
-    def _mapped(
-        self, method: Callable[[_Gaussian, Any], Any], values: Float[np.ndarray, "N D"]
-    ) -> tuple[Float[np.ndarray, "N D"], Float[np.ndarray, " N"]]:
-        members = self.prior.members
-        mapped = np.array(values, float)
-        log_determinant = np.empty(len(values))
-        for rows in parts_of(len(values)):
-            gaussian = _remembered(_Question(self, mapped[rows]))
-            mapped[rows, members] = method(gaussian, mapped[rows, members])
-            log_determinant[rows] = gaussian.log_determinant
-        return mapped, log_determinant
+    def _log_determinant(self, given: _Given) -> Float[np.ndarray, " N"]:
+        own = np.log(given.scale).sum(axis=1) + given.informed.log_determinant
+        return own + np.log(_diagonals(given.root)).sum(axis=1) if self.prior.centred else own
 
-    def _given(self, positions: Float[Any, "N D"]) -> _Gaussian:
+    def _given(self, positions: Float[np.ndarray, "N D"]) -> _Given:
         """It reads none of the members."""
-        xp = namespace(positions)
         own = self.likelihood
         mean, root = self.prior.given(positions)
         size = mean.shape[1]
-        weight = xp.exp(own.log_weight(positions))
-        linear = own.linear[:1] + dot(positions[:, own.parents] - own.origin, own.linear[1:])
+        weight = np.exp(own.log_weight(positions))
+        linear = own.linear[:1] + (positions[:, own.parents] - own.origin) @ own.linear[1:]
         errors = mean - own.centre
         slope = weight * (linear[:, :size] + own.diagonal * errors)
-        offset = xp.sqrt(weight) * (linear[:, size:] + dot(errors.take(own.columns, 1), own.rows.T))
+        offset = np.sqrt(weight) * (linear[:, size:] + errors.take(own.columns, 1) @ own.rows.T)
         if root.ndim == 2:
             scale = (1 + weight * own.diagonal * root**2) ** -0.5
             # Indexing would turn the layout, which keeps NumPy's products from BLAS.
-            rows = own.rows[None] * (xp.sqrt(weight) * (scale * root).take(own.columns, 1))[:, None]
-            slope = slope * scale * root
+            rows = own.rows * (np.sqrt(weight) * (scale * root).take(own.columns, 1))[:, None]
         else:
-            scale = xp.ones_like(mean)
-            rows = xp.sqrt(weight)[:, None] * dot(own.rows[None], root.mT)
-            slope = _times(root, slope)
-        lower = _cholesky(_plus_identity(dot(rows, rows.mT)))
-        informed = _solve(lower, _times(rows, slope.take(own.columns, 1)) - offset)
-        centre = _added(-slope, own.columns, _times(rows.mT, _solve(lower, informed, transposed=True)))
-        return _Gaussian(
-            scale, own.columns, rows, lower, centre, (mean, root) if self.prior.centred else None
+            scale = np.ones_like(mean)
+            rows = np.sqrt(weight)[:, None] * (own.rows @ root.mT)
+        informed = Informed.of(own.columns, rows, offset, scale * _coloured(slope, _transposed(root)))
+        return _Given(mean, root, weight, slope, scale, informed)
+
+    def _pulled(
+        self, white: Float[np.ndarray, "N D"], gradient: Float[np.ndarray, "N D"]
+    ) -> Float[np.ndarray, "N D"]:
+        """The steps of `forward` and `_given`, in reverse."""
+        own = self.likelihood
+        members = self.prior.members
+        mean, root, weight, slope, scale, informed = _remembered(_Question(self, white))
+        centred = self.prior.centred
+        members_white = white.take(members, 1)
+        field = scale * informed.colour(members_white)
+        by_members = gradient.take(members, 1)
+        by_field = _coloured(by_members, _transposed(root)) if centred else by_members
+        by_white, by_rows, by_offset, by_white_slope = informed.pull_back(members_white, scale * by_field)
+
+        if root.ndim == 2:
+            by_width = added(
+                by_white_slope * slope, own.columns, np.sqrt(weight) * np.sum(by_rows * own.rows, 1)
+            )
+            by_log_scale = by_field * field - 1 + by_width * scale * root
+            by_curvature = -by_log_scale * scale**2 * weight * own.diagonal * root
+            by_root = by_width * scale + by_curvature + (by_members * field - 1 / root if centred else 0)
+            by_log_weight = np.sum(by_curvature * root, axis=1) / 2
+        else:
+            by_root = np.sqrt(weight)[:, None] * (by_rows.mT @ own.rows) + outer(by_white_slope, slope)
+            if centred:
+                by_root += outer(field, by_members) - np.eye(mean.shape[1]) / _diagonals(root)[:, None]
+            by_log_weight = 0
+        by_slope = _coloured(scale * by_white_slope, root)
+        by_log_weight += np.sum(by_slope * slope, axis=1)
+        by_log_weight += (
+            np.sum(by_offset * informed.offset, 1) + np.sum(by_rows * informed.rows, (1, 2))
+        ) / 2
+        by_linear = weight * by_slope, np.sqrt(weight) * by_offset
+        by_mean = added(
+            centred * by_members + own.diagonal * by_linear[0], own.columns, by_linear[1] @ own.rows
         )
+
+        pulled = gradient + self.prior.pull_back(white, by_mean, by_root)
+        pulled += own.log_weight.pull_back(white, by_log_weight[:, None])
+        pulled[:, own.parents] += np.hstack(by_linear) @ own.linear[1:].T
+        pulled[:, members] = by_white
+        return pulled
 
 
 class _Question:
@@ -146,11 +166,8 @@ class _Question:
     def __init__(self, conditional: Conditional, positions: Float[np.ndarray, "N D"]):
         self.conditional = conditional
         self.positions = positions.copy()
-        self._key = (
-            id(conditional),
-            len(positions),
-            np.delete(positions, conditional.prior.members, 1).tobytes(),
-        )
+        others = np.delete(positions, conditional.prior.members, 1)
+        self._key = id(conditional), len(positions), others.tobytes()
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -159,62 +176,19 @@ class _Question:
         return isinstance(other, _Question) and self._key == other._key
 
 
-# A move asks for a position and for its log determinant in turn.
+# A move asks for a position, its log determinant and its gradient in turn.
 @functools.lru_cache(maxsize=2)
-def _remembered(question: _Question) -> _Gaussian:
+def _remembered(question: _Question) -> _Given:
     return question.conditional._given(question.positions)
 
 
-def _pull_back(
-    conditional: Conditional, white: Float[Array, "N D"], gradient: Float[Array, "N D"]
-) -> Float[Array, "N D"]:
-    members = conditional.prior.members
-
-    def potential(white: Float[Array, " D"], gradient: Float[Array, " D"]) -> Float[Array, ""]:
-        gaussian = conditional._given(white[None])
-        position = white.at[members].set(gaussian.colour(white[None, members])[0])
-        return jnp.sum(gradient * position) - gaussian.log_determinant[0]
-
-    with jax.numpy_dtype_promotion("standard"):
-        # In turn, since batched LAPACK calls can deadlock.
-        return jax.lax.map(lambda pair: jax.grad(potential)(*pair), (white, gradient))
+def _coloured(white: Float[np.ndarray, "N L"], root: Float[np.ndarray, "N ..."]) -> Float[np.ndarray, "N L"]:
+    return white * root if root.ndim == 2 else times(root.mT, white)
 
 
-def _log_determinant(roots: Float[Any, "N L"] | Float[Any, "N L L"]) -> Float[Any, " N"]:
-    """Of diagonals, or of triangular matrices."""
-    xp = namespace(roots)
-    return xp.log(roots if roots.ndim == 2 else xp.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+def _transposed(root: Float[np.ndarray, "N ..."]) -> Float[np.ndarray, "N ..."]:
+    return root if root.ndim == 2 else root.mT
 
 
-def _times(matrices: Float[Any, "N A B"], vectors: Float[Any, "N B"]) -> Float[Any, "N A"]:
-    return dot(matrices, vectors[..., None])[..., 0]
-
-
-def _added(rows: Float[Any, "N L"], columns: Int[Any, " C"], change: Float[Any, "N C"]) -> Float[Any, "N L"]:
-    if is_traced(rows, change):
-        return jnp.asarray(rows).at[:, columns].add(change)
-    rows = rows.copy()
-    rows[:, columns] += change
-    return rows
-
-
-def _plus_identity(matrices: Float[Any, "N R R"]) -> Float[Any, "N R R"]:
-    return matrices + np.eye(matrices.shape[1], dtype=matrices.dtype)[None]
-
-
-def _cholesky(matrices: Float[Any, "N R R"]) -> Float[Any, "N R R"]:
-    """NaN for one that rounding or overflow has spoilt, so that only its own move is rejected."""
-    if is_traced(matrices):
-        return jnp.linalg.cholesky(matrices)
-    factors = (scipy.linalg.lapack.dpotrf(matrix.T, lower=True) for matrix in matrices)  # pyright: ignore
-    return np.stack([lower * np.nan if failed else lower for lower, failed in factors])
-
-
-def _solve(lower: Float[Any, "N R R"], vectors: Float[Any, "N R"], transposed: bool = False) -> Any:
-    if is_traced(lower, vectors):
-        return jax.scipy.linalg.solve_triangular(lower, vectors[..., None], int(transposed), lower=True)[
-            ..., 0
-        ]
-    solve = scipy.linalg.lapack.dtrtrs  # pyright: ignore
-    pairs = zip(lower, vectors, strict=True)
-    return np.stack([solve(matrix, vector, lower=True, trans=transposed)[0] for matrix, vector in pairs])
+def _diagonals(root: Float[np.ndarray, "N ..."]) -> Float[np.ndarray, "N L"]:
+    return root if root.ndim == 2 else np.diagonal(root, axis1=1, axis2=2)

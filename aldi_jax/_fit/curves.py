@@ -1,11 +1,9 @@
 """A vector that is a sum of smooth curves, each in one coordinate of the position."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-
-from .._algebra.arrays import dot, namespace
 
 NODES = 19
 
@@ -13,12 +11,12 @@ NODES = 19
 class Curves(NamedTuple):
     """Natural cubic splines, which go on in straight lines beyond their nodes, as log scales do in a neck."""
 
-    coordinates: Int[Any, " K"]
-    centres: Float[Any, "1 K"]
-    units: Float[Any, "1 K"]
-    nodes: Float[Any, "1 K J"]
-    coefficients: Float[Any, "K*(J+2) W"]
-    constant: Float[Any, "1 W"]
+    coordinates: Int[np.ndarray, " K"]
+    centres: Float[np.ndarray, "1 K"]
+    units: Float[np.ndarray, "1 K"]
+    nodes: Float[np.ndarray, "1 K J"]
+    coefficients: Float[np.ndarray, "K*(J+2) W"]
+    constant: Float[np.ndarray, "1 W"]
 
     @classmethod
     def through(
@@ -56,13 +54,29 @@ class Curves(NamedTuple):
         joined = (np.concatenate(parts, axis) for parts, axis in zip(fields, (0, 1, 1, 1, 0), strict=True))
         return cls._make([*joined, constant[None]])
 
-    def __call__(self, positions: Float[Any, "N D"]) -> Float[Any, "N W"]:
-        places = (positions[:, self.coordinates] - self.centres) / self.units
-        return self.constant + dot(_features(places, self.nodes), self.coefficients)
+    def __call__(self, positions: Float[np.ndarray, "N D"]) -> Float[np.ndarray, "N W"]:
+        return self.constant + _features(self._places(positions), self.nodes) @ self.coefficients
+
+    def pull_back(
+        self, positions: Float[np.ndarray, "N D"], by_values: Float[np.ndarray, "N W"]
+    ) -> Float[np.ndarray, "N D"]:
+        """The derivative by the positions, from that by the values."""
+        offsets = self._places(positions)[..., None] - self.nodes
+        by_features = (by_values @ self.coefficients.T).reshape(*offsets.shape[:2], NODES + 2)
+        by_places = (
+            np.sum(3 * offsets * np.abs(offsets) * by_features[..., :-2], axis=2) + by_features[..., -2]
+        )
+        pulled = np.zeros_like(positions)
+        pulled[:, self.coordinates] = by_places / self.units
+        return pulled
+
+    def _places(self, positions: Float[np.ndarray, "N D"]) -> Float[np.ndarray, "N K"]:
+        return (positions[:, self.coordinates] - self.centres) / self.units
 
 
-def _features(places: Float[Any, "N K"], nodes: Float[Any, "1 K J"]) -> Float[Any, "N K*(J+2)"]:
-    xp = namespace(places, nodes)
+def _features(
+    places: Float[np.ndarray, "N K"], nodes: Float[np.ndarray, "1 K J"]
+) -> Float[np.ndarray, "N K*(J+2)"]:
     places = places[..., None]
-    features = xp.concatenate([xp.abs(places - nodes) ** 3, places, xp.ones_like(places)], axis=2)
+    features = np.concatenate([np.abs(places - nodes) ** 3, places, np.ones_like(places)], axis=2)
     return features.reshape(len(places), features.shape[1] * features.shape[2])

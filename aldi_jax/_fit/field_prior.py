@@ -3,48 +3,73 @@
 The user may have declared it, or it may have been measured. A root is a diagonal or a matrix.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._algebra.arrays import cast, dot, is_traced, namespace
+from .._algebra.arrays import cast
 from .._evaluation.bind import bind
 from .._evaluation.call import full_precision
 from .._targets.dependent import Field
 from .curves import Curves
 
-# Compiled programs take so many positions at a time.
-ROWS = 16
+# So many positions at a time bound the memory, and share one compilation.
+_ROWS = 16
 
-Moments = tuple[Float[Any, "N L"], Float[Any, "N L"] | Float[Any, "N L L"]]
+Moments = tuple[Float[np.ndarray, "N L"], Float[np.ndarray, "N L"] | Float[np.ndarray, "N L L"]]
 
 
 class Measured(NamedTuple):
     """The mean is linear in some coordinates, and each log sd is a sum of curves in others."""
 
-    members: Int[Any, " L"]
+    members: Int[np.ndarray, " L"]
     centred: bool  # whether a position holds f, and not w
-    means: Float[Any, "1 L"]
-    locations: Int[Any, " J"]
-    trends: Float[Any, "J L"]
+    means: Float[np.ndarray, "1 L"]
+    locations: Int[np.ndarray, " J"]
+    trends: Float[np.ndarray, "J L"]
     log_scales: Curves
     # For correlated members, the root before scaling: a flat, upper triangular matrix whose diagonal holds
     # the log of a factor on each row, in place of ones.
     shape: Curves | None = None
 
-    def given(self, positions: Float[Any, "N D"]) -> Moments:
-        mean = self.means + dot(positions[:, self.locations], self.trends)
-        xp = namespace(positions)
-        scales = xp.exp(self.log_scales(positions))
+    def given(self, positions: Float[np.ndarray, "N D"]) -> Moments:
+        mean = self.means + positions[:, self.locations] @ self.trends
+        scales = np.exp(self.log_scales(positions))
         if self.shape is None:
             return mean, scales
-        size = scales.shape[1]
-        shape = self.shape(positions).reshape(-1, size, size)
-        factors = xp.exp(xp.diagonal(shape, axis1=1, axis2=2))
-        shear = xp.where(np.eye(size, dtype=bool)[None], 1, shape)
-        return mean, factors[:, :, None] * shear * scales[:, None]
+        factors, shear = self._unscaled(self.shape, positions)
+        return mean, factors * shear * scales[:, None]
+
+    def pull_back(
+        self, positions: Float[np.ndarray, "N D"], by_mean: Float[np.ndarray, "N L"], by_root: np.ndarray
+    ) -> Float[np.ndarray, "N D"]:
+        """The derivative by the positions, from those by the moments."""
+        scales = np.exp(self.log_scales(positions))
+        if self.shape is None:
+            pulled = self.log_scales.pull_back(positions, by_root * scales)
+        else:
+            factors, shear = self._unscaled(self.shape, positions)
+            by_shape = by_root * factors * scales[:, None]
+            by_logs = by_shape * shear
+            diagonal = np.arange(scales.shape[1])
+            by_shape[:, diagonal, diagonal] = by_logs.sum(axis=2)
+            pulled = self.log_scales.pull_back(positions, by_logs.sum(axis=1))
+            pulled += self.shape.pull_back(positions, by_shape.reshape(len(positions), -1))
+        pulled[:, self.locations] += by_mean @ self.trends.T
+        return pulled
+
+    def _unscaled(
+        self, shape: Curves, positions: Float[np.ndarray, "N D"]
+    ) -> tuple[Float[np.ndarray, "N L 1"], Float[np.ndarray, "N L L"]]:
+        diagonal = np.arange(len(self.members))
+        shear = shape(positions).reshape(-1, len(diagonal), len(diagonal))
+        factors = np.exp(shear[:, diagonal, diagonal, None])
+        shear[:, diagonal, diagonal] = 1
+        return factors, shear
 
 
 class Declared(NamedTuple):
@@ -58,39 +83,51 @@ class Declared(NamedTuple):
     def members(self) -> Int[np.ndarray, " L"]:
         return self.field.members
 
-    def given(self, positions: Float[Any, "N D"]) -> Moments:
-        if is_traced(positions):
-            return _moments(self, positions)
-        moments = bind(_moments, self)(filled(positions).astype(self.dtype))
+    def given(self, positions: Float[np.ndarray, "N D"]) -> Moments:
+        moments = bind(_moments, self)(self._filled(positions))
         mean, root = (np.asarray(part, float)[: len(positions)] for part in moments)
         return mean, root
+
+    def pull_back(
+        self, positions: Float[np.ndarray, "N D"], by_mean: Float[np.ndarray, "N L"], by_root: np.ndarray
+    ) -> Float[np.ndarray, "N D"]:
+        pulled = bind(_pull_back, self)(*map(self._filled, (positions, by_mean, by_root)))
+        return np.asarray(pulled, float)[: len(positions)]
+
+    def _filled(self, rows: Float[np.ndarray, "N ..."]) -> Float[np.ndarray, "rows ..."]:
+        return np.resize(rows, (_ROWS, *rows.shape[1:])).astype(self.dtype)
 
 
 FieldPrior = Measured | Declared
 
 
 def parts_of(count: int) -> list[slice]:
-    return [slice(first, first + ROWS) for first in range(0, count, ROWS)]
+    return [slice(first, first + _ROWS) for first in range(0, count, _ROWS)]
 
 
-def filled(rows: Float[np.ndarray, "N D"]) -> Float[np.ndarray, "ROWS D"]:
-    return np.resize(rows, (ROWS, rows.shape[1]))
-
-
-def _moments(prior: Declared, positions: Float[Array, "N D"]) -> Moments:
-    def one(position: Float[Array, " D"]) -> tuple[Array, Array]:
-        with full_precision():
-            parts = cast(prior.field.gaussians(position.astype(prior.dtype)), position.dtype)
-        roots = [part.covariance.root for part in parts]
-        roots = [
-            root if root.ndim else jax.numpy.broadcast_to(root, part.mean.shape)
-            for root, part in zip(roots, parts, strict=True)
-        ]
-        mean = jax.numpy.concatenate([part.mean for part in parts])
-        if all(root.ndim == 1 for root in roots):
-            return mean, jax.numpy.concatenate(roots)
-        blocks = (root if root.ndim == 2 else jax.numpy.diag(root) for root in roots)
-        return mean, jax.scipy.linalg.block_diag(*blocks)
-
+def _moments(prior: Declared, positions: Float[Array, "N D"]) -> tuple[Array, Array]:
     # In turn, since batched LAPACK calls can deadlock.
-    return jax.lax.map(one, positions)
+    return jax.lax.map(functools.partial(_moments_of_one, prior.field), positions)
+
+
+def _pull_back(
+    prior: Declared, positions: Float[Array, "N D"], by_mean: Float[Array, "N L"], by_root: Array
+) -> Float[Array, "N D"]:
+    def one(rows: tuple[Array, Array, Array]) -> Float[Array, " D"]:
+        return jax.vjp(functools.partial(_moments_of_one, prior.field), rows[0])[1](rows[1:])[0]
+
+    return jax.lax.map(one, (positions, by_mean, by_root))
+
+
+def _moments_of_one(field: Field, position: Float[Array, " D"]) -> tuple[Array, Array]:
+    with full_precision():
+        parts = cast(field.gaussians(position), position.dtype)
+    roots = [part.covariance.root for part in parts]
+    roots = [
+        root if root.ndim else jnp.broadcast_to(root, part.mean.shape)
+        for root, part in zip(roots, parts, strict=True)
+    ]
+    mean = jnp.concatenate([part.mean for part in parts])
+    if all(root.ndim == 1 for root in roots):
+        return mean, jnp.concatenate(roots)
+    return mean, jax.scipy.linalg.block_diag(*(root if root.ndim == 2 else jnp.diag(root) for root in roots))
