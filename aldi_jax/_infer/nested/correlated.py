@@ -55,8 +55,8 @@ def measure(
         hessian = changes[1:] - changes[0]
         return _Change(changes[0], (hessian + hessian.T) / 2)
 
-    depths = {i: site.depth(model, i, rate)[0] for i, rate in rates.items()}
-    steps = {i: depths[i] * _PROBE / DEPTH if i in rates else site.spread[i] for i in scales.tolist()}
+    depths = {i: float(site.depth(model, i, rate)[0]) for i, rate in rates.items()}
+    steps = {i: depths[i] * _PROBE / DEPTH if i in rates else float(site.spread[i]) for i in scales.tolist()}
     ahead = {i: change({i: step}) for i, step in steps.items()}
     ahead = {i: each for i, each in ahead.items() if np.isfinite(each.hessian).all() and each.touched.any()}
     scaling = [i for i in rates if i in ahead and _scales(ahead[i], change({i: -steps[i]}))]
