@@ -37,6 +37,9 @@ def batched_solves():
     pair = aj.InverseProblem(two_solves, np.ones(3), noise_covariance=0.1, prior=prior)
     assert aj.run(key(), pair, 32, aj.ALDI(), num_steps=50, repeats=4).ok.all()
     # Trajectories run on both cores, with the solves of each unbatched.
+    # Each device indexes the dense prior, which it can only as an argument of its own.
+    dense = aj.Gaussian(np.zeros(3), covariance=np.eye(3) + 0.1)
+    problem = aj.InverseProblem(dense_solve, np.ones(3), noise_covariance=0.1, prior=dense)
     assert aj.run(key(), problem, 16, aj.EnsembleHMC(), num_warmup=60, num_steps=60, repeats=4).ok.all()
 
 

@@ -36,12 +36,12 @@ def variates(
     """
     normals, total = shape[0] * shape[1], shape[0] * (shape[1] + uniform_rows)
 
-    def convert(words: UInt32[Array, "1 M"]) -> tuple[Float[Array, "1 M"], Float[Array, "1 M"]]:
+    def convert(words: UInt32[Array, "1 M"], numbers: UInt32[Array, "1 M"]) -> Float[Array, "1 M"]:
         uniform = ((words >> 9).astype(jnp.float32) + 0.5) / 2**23
-        return normal_quantile(uniform), uniform
+        return jnp.where(numbers < normals, normal_quantile(uniform), uniform)
 
-    normal, uniform = (rows.ravel().astype(dtype) for rows in random_words(key, 1, -(-total // 2), convert))
-    return normal[:normals].reshape(shape), uniform[normals:total].reshape(-1, shape[0])
+    values = random_words(key, 1, -(-total // 2), convert).ravel().astype(dtype)
+    return values[:normals].reshape(shape), values[normals:total].reshape(-1, shape[0])
 
 
 def normal_quantile(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

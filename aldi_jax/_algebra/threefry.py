@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree, Shaped, UInt32
+from jaxtyping import Array, Int, PRNGKeyArray, Shaped, UInt32
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -22,18 +22,18 @@ def fold_in(key_data: UInt32[Array, " 2"], number: Int[Array, ""] | int) -> PRNG
 
 
 def random_words(
-    key: PRNGKeyArray, pairs: int, columns: int, convert: Callable[[Array], PyTree] = lambda words: words
-) -> PyTree[Shaped[Array, "2*pairs columns"]]:
-    """`convert` is applied entry by entry, where the words lie in a row and a CPU can vectorise it."""
+    key: PRNGKeyArray, pairs: int, columns: int, convert: Callable[[Array, Array], Array] | None = None
+) -> Shaped[Array, "2*pairs columns"]:
+    """`convert` maps words and their numbers, entry by entry. Here they lie in rows that a CPU vectorises."""
     key_data, half = jax.random.key_data(key), pairs * columns
 
-    def words(first: UInt32[Array, ""]) -> PyTree[Shaped[Array, "pairs columns"]]:
+    def words(first: UInt32[Array, ""]) -> Shaped[Array, "pairs columns"]:
         counters = first + jnp.arange(half, dtype=jnp.uint32).reshape(pairs, columns)
-        return convert(jnp.bitwise_xor(*_encrypt(key_data, counters)))
+        bits = jnp.bitwise_xor(*_encrypt(key_data, counters))
+        return bits if convert is None else convert(bits, counters)
 
     # Without a loop around it, XLA fuses the cipher into whatever unpacks the bits, and runs it once a bit.
-    halves = jax.lax.map(words, jnp.array([0, half], jnp.uint32))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, columns), halves)
+    return jax.lax.map(words, jnp.array([0, half], jnp.uint32)).reshape(-1, columns)
 
 
 def split(key_data: UInt32[np.ndarray, " 2"], count: int) -> UInt32[np.ndarray, "count 2"]:

@@ -62,7 +62,8 @@ class Job:
         count = self.repeats or 1
         require_room(count * num_draws, self.shapes)
 
-        self.keys = fetch(key_data)[None] if self.repeats is None else split(fetch(key_data), self.repeats)
+        key_data = fetch(key_data)
+        self.keys: UInt32[Any, "R 2"] = key_data[None] if self.repeats is None else split(key_data, count)
         start = fetch(_draw_starts(self.plan, self.keys)) if given is None else given
         self.start = np.broadcast_to(start, (count, *start.shape[-2:]))
         if sampler._interacting:

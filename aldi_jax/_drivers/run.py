@@ -148,7 +148,7 @@ def _advance(
             seconds = np.clip(10 * saving, _CHUNK_SECONDS, _LONGEST_CHUNK_SECONDS)
             seconds = max(seconds, job.start.nbytes / _BYTES_A_SECOND)
             fitting = (stop - first) * seconds / (advanced - began)
-            length = agree(int(np.clip(fitting, 1, min(32 * length, total))))
+            length = agree(int(np.clip(fitting, 1, min(64 * length, total))))
 
 
 def _record(
