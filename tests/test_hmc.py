@@ -13,6 +13,8 @@ import aldi_jax as aj
 from aldi_jax._algebra.noise import normal_quantile
 from aldi_jax._drivers.compiled import Compiled
 from aldi_jax._drivers.compiler import Effort, effort_for
+from aldi_jax._evaluation.points import Points
+from aldi_jax._fit.mixture import Mixture
 from aldi_jax._samplers import moves
 from benchmarks import vmap
 
@@ -64,6 +66,25 @@ def test_fails_without_the_metropolis_test(monkeypatch):
     result = run(target(), start(), Unadjusted())
     with pytest.raises(AssertionError, match="not (strictly|less)"):
         assert_share(np.asarray(result.draws)[:, :, None] < QUANTILES[None, None], LEVELS[:, None])
+
+
+@pytest.mark.parametrize("count", [2, 3, 6])
+def test_a_tapered_trajectory_is_reversible_and_keeps_the_energy_from_a_long_tail(count):
+    def evaluate(u):
+        return Points(u, np.sum(np.exp(u) - u, axis=1), np.exp(u) - 1)
+
+    def fly(site, momentum, taper):
+        angles = np.full(SIZE, np.pi / 2 / count)
+        return moves.trajectory(evaluate, fit, labels, site, momentum, angles, count, taper=taper)
+
+    fit, labels = Mixture.of([[-0.6]], [[[1.2]]], [1.0]), np.zeros(SIZE, int)
+    site = moves.locate(fit, labels, evaluate(np.full((SIZE, 1), -4.0)))
+    momentum = stats.norm.ppf((np.arange(SIZE)[:, None] + 0.5) / SIZE)
+    there = fly(site, momentum, 1 / 8)
+    back = fly(there.site, -there.momentum, 1 / 8)
+    np.testing.assert_allclose(back.site.white, site.white, atol=1e-12)
+    np.testing.assert_allclose(back.error, -there.error, atol=1e-12)
+    assert there.error.clip(0).mean() < 0.6 * fly(site, momentum, None).error.clip(0).mean()
 
 
 def test_strays_in_a_slight_mode_are_replaced():

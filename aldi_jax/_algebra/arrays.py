@@ -116,8 +116,13 @@ def _for_each_member(size: int, batched: Any, flag: Any) -> tuple[Any, bool]:
     return flag, True
 
 
-def when(flag: Any, function: Callable[[Any], Any], value: Any) -> Any:
-    """`function(value)` if `flag`, and else `value`. Under `vmap`, skipped unless a member needs it."""
+def when(flag: Any, function: Callable[..., Any], value: Any, *others: Any) -> Any:
+    """`function(value, *others)` if `flag`, and else `value`. Under `vmap`, skipped if none needs it."""
+
+    def once(number: Any, value: Any) -> Any:
+        # Or XLA would lift all that follows from `others` out of the loop, and compute it in any case.
+        _, held = jax.lax.optimization_barrier((number, others))
+        return select(_given_anywhere(flag), function(value, *held), value)
+
     # A loop that does not run leaves its value in place, where `cond` would copy it.
-    times = anywhere(flag).astype(jnp.int32)
-    return repeat(times, lambda value: select(_given_anywhere(flag), function(value), value), value)
+    return jax.lax.fori_loop(0, anywhere(flag).astype(jnp.int32), once, value)

@@ -13,7 +13,7 @@ from .._results.status import Status
 from .._samplers.base import Sampler
 from .._storage.checkpoint import Checkpoint, digest
 from .plan import Plan
-from .step import Failures, State
+from .step import Failures, Log, State
 
 
 def settings(
@@ -46,6 +46,10 @@ def to_arrays(state: State) -> dict[str, Any]:
 
 def from_arrays(checkpoint: Checkpoint, template: State, arrays: dict[str, np.ndarray]) -> State:
     """`template` filled by name, so that no array can land in the wrong place."""
+    if isinstance(template.memory, Log):
+        # Earlier releases lack the last leaf, `Memory.revised`.
+        last = len(jax.tree.leaves(template.memory)) - 1
+        arrays = {f"sampler.{last}": np.zeros(template.step.shape, bool)} | arrays
     for name, expected in to_arrays(template).items():
         if name not in arrays or (arrays[name].shape, arrays[name].dtype) != (expected.shape, expected.dtype):
             raise checkpoint.refusal(f"is damaged: it lacks `{name}` of shape {expected.shape}")

@@ -16,6 +16,10 @@ from .tuning import MOST_ROTATIONS, Memory
 
 # Multiples of this, modulo 2³², spread evenly. They vary the trajectories alike in every repeat.
 _GOLDEN = 0x9E3779B9
+# With three rotations this is Simpson's three-eighths rule.
+_TAPER = 1 / 8
+# A trajectory stretches its rotations to spare this much of one, and may be too long by the factor.
+_SPARED, _LONGEST = 0.25, 1.15
 
 
 class EnsembleHMC(TrajectorySampler):
@@ -52,8 +56,12 @@ class EnsembleHMC(TrajectorySampler):
         points, memory = tuning.prepare(context, context.particles, donor)
         (angles, length, kept, cautious_share), settling = memory.settings, tuning.is_settling(context)
 
+        # The warm-up needs a cost and an acceptance that vary smoothly with the angle.
+        tuned = memory.revised & (context.step >= tuning.duration(context))
         angle = angles.mean()
-        count = _rotations(length / angle, context.step)
+        count, angle = select(
+            tuned, _rounded(length, angle), (_dithered(length / angle, context.step), angle)
+        )
         momentum = kept * memory.momentum + jnp.sqrt(1 - kept**2) * fresh
         start, cautious = moves.Site(points, memory.white, memory.force), caution < cautious_share
         flight = moves.trajectory(
@@ -62,9 +70,10 @@ class EnsembleHMC(TrajectorySampler):
             jnp.zeros(shape[0], jnp.int32),
             start,
             momentum,
-            angles * moves.stride(cautious, spread),
+            jnp.where(tuned, angle, angles) * moves.stride(cautious, spread),
             count,
             moves.DIVERGENCE + jnp.where(settling, points.potential - points.potential.min(), 0),
+            _TAPER * memory.revised.astype(dtype),
         )
 
         # Far from the posterior, energy errors are large however good the move. A long fall excuses them.
@@ -87,7 +96,14 @@ class EnsembleHMC(TrajectorySampler):
         return memory.record.doubts(memory.white)
 
 
-def _rotations(wanted: Float[Array, ""], step: Int[Array, ""]) -> Int[Array, ""]:
+def _rounded(length: Float[Array, ""], angle: Float[Array, ""]) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    """The number of rotations that make up `length`, and their angle. Each particle's stride varies it."""
+    count = jnp.clip(jnp.nan_to_num(jnp.ceil(length / angle - _SPARED)), 1, MOST_ROTATIONS)
+    angle = jnp.clip(angle, length / count, _LONGEST * length / count)
+    return count.astype(jnp.int32), jnp.minimum(angle, tuning.QUARTER_TURN)
+
+
+def _dithered(wanted: Float[Array, ""], step: Int[Array, ""]) -> Int[Array, ""]:
     """About `wanted`. A fixed length would resonate with some direction of the posterior."""
     phase = (step.astype(jnp.uint32) * jnp.uint32(_GOLDEN)).astype(wanted.dtype) / 2.0**32
     count = jnp.floor(wanted * (0.85 + 0.3 * phase) + 0.25 + phase / 2)

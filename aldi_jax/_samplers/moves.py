@@ -82,9 +82,14 @@ def trajectory(
     angles: Float[Any, " N"],
     count: Any,
     tolerance: Any = DIVERGENCE,
+    taper: Any = None,
 ) -> Flight:
     """`count` steps of split Hamiltonian dynamics: exact rotations for the fit, and kicks for the rest
     (Shahbaba, Lan, Johnson and Neal, arXiv:1106.5941).
+
+    The kicks integrate the force by the trapezoidal rule. A `taper` moves that share of a kick from each end
+    to its neighbour, as Gregory's rule does, so fewer moves fail from a tail, where the force is large. For
+    two steps it is a two-stage scheme of Blanes, Casas and Sanz-Serna (arXiv:1405.3153).
 
     A value that is not finite ends a trajectory, so `evaluate` need not clear such values away.
     """
@@ -94,15 +99,15 @@ def trajectory(
     half = angles[:, None] / 2
     energy = start.points.potential - fit.log_stretch(start.white, labels) + squares(momentum) / 2
 
-    def leapfrog(flight: Flight) -> Flight:
+    def leapfrog(flight: Flight, opening: Any = half, closing: Any = half) -> Flight:
         white = flight.site.white
-        momentum = flight.momentum + half * flight.site.force
+        momentum = flight.momentum + opening * flight.site.force
         white, momentum = cos * white + sin * momentum, cos * momentum - sin * white
         # A lost trajectory waits at its start, where the model is known to work.
         stopped = flight.error == xp.inf
         white = select(stopped, start.white, white)
         site = locate(fit, labels, evaluate(fit.colour(white, labels)), white)
-        momentum = momentum + half * site.force
+        momentum = momentum + closing * site.force
         potential = site.points.potential
         kinetic = squares(momentum) / 2
         error = potential - fit.log_stretch(white, labels) + kinetic - energy
@@ -119,7 +124,15 @@ def trajectory(
         )
 
     first = Flight(start, momentum, xp.zeros_like(energy), xp.zeros(len(momentum), bool), start.points)
-    return repeat(count, leapfrog, first)
+    if taper is None:
+        return repeat(count, leapfrog, first)
+
+    def tapered(state: tuple[Any, Flight]) -> tuple[Any, Flight]:
+        number, flight = state
+        shift = 2 * (xp.where(number == 0, taper, 0) - xp.where(number == count - 1, taper, 0))
+        return number + 1, leapfrog(flight, (1 - shift) * half, (1 + shift) * half)
+
+    return repeat(count, tapered, (0, first))[1]
 
 
 def stride(cautious: Bool[Any, " N"], uniform: Float[Any, " N"]) -> Float[Any, " N"]:

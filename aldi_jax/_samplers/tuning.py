@@ -1,5 +1,6 @@
 """The warm-up of `EnsembleHMC`: the particles settle, strays give way, and the fit and the steps adapt."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ from .strays import Record
 QUARTER_TURN = math.pi / 2
 # A rejection reverses the momentum, so the target rises with the share that is kept, by up to the second.
 _ACCEPTANCE, _ACCEPTANCE_RISE = 0.86, 0.13
+# It rises by this as one rotation comes to be a whole trajectory: that has no taper, and fails in the tails.
+_LONE_RISE = 0.045
 # With no warm-up it tunes over this many steps, all of them with the Metropolis test.
 _UNANNOUNCED_STEPS = 100
 # Shares of the warm-up: strays may be replaced from the first, and settling ends at the second. After the
@@ -63,6 +66,8 @@ class Memory(NamedTuple):
     record: Record
     settings: Settings
     tuner: Tuner
+    # False in a checkpoint from before trajectories were tapered and rounded, which goes on as it began.
+    revised: Bool[Array, ""]
 
 
 def start(key: PRNGKeyArray, points: Points, prior: Normal | None) -> Memory:
@@ -75,7 +80,14 @@ def start(key: PRNGKeyArray, points: Points, prior: Normal | None) -> Memory:
     direction = jnp.full(dimension, dimension**-0.5, dtype)
     tuner = Tuner(learner, jnp.int32(0), jnp.zeros_like(momentum), points.potential, direction, one)
     unknown = jnp.full(size, jnp.nan, dtype)
-    return Memory(site.white, site.force, momentum, unknown, Record.empty(site), settings, tuner)
+    return Memory(
+        site.white, site.force, momentum, unknown, Record.empty(site), settings, tuner, jnp.array(True)
+    )
+
+
+def duration(context: Context) -> Int[Array, ""]:
+    """The number of steps over which it tunes."""
+    return jnp.where(context.num_warmup > 0, context.num_warmup, _UNANNOUNCED_STEPS)
 
 
 def is_settling(context: Context) -> Bool[Array, ""]:
@@ -88,20 +100,20 @@ def _share(steps: Int[Array, ""], share: float) -> Int[Array, ""]:
 
 def prepare(context: Context, points: Points, uniform: Float[Array, " N"]) -> tuple[Points, Memory]:
     """Learns from the last step, if that was one of the warm-up."""
-    steps = jnp.where(context.num_warmup > 0, context.num_warmup, _UNANNOUNCED_STEPS)
 
-    def learn(state: tuple[Points, Memory]) -> tuple[Points, Memory]:
+    def learn(state: tuple[Points, Memory], step: Array, probability: Array) -> tuple[Points, Memory]:
         points, memory = state
-        site = Site(points, memory.white, memory.force)
-        tuner = _watch(memory.tuner, site)
-        memory = memory._replace(tuner=tuner, settings=_adapt(context, memory, tuner.variance, steps))
-        due = context.step == tuner.next_refit
-        points, memory = when(due, lambda state: _refit(context, state, uniform, steps), (points, memory))
-        ended = context.step == context.num_warmup
+        now = context._replace(step=step)
+        tuner = _watch(memory.tuner, Site(points, memory.white, memory.force))
+        memory = memory._replace(tuner=tuner, settings=_adapt(now, memory, probability, tuner.variance))
+        due = step == tuner.next_refit
+        points, memory = when(due, functools.partial(_refit, now), (points, memory), uniform)
+        ended = step == context.num_warmup
         record = jax.tree.map(lambda leaf: jnp.where(due | ended, 0, leaf), memory.record)
         return points, memory._replace(record=record)
 
-    return when(context.step <= steps, learn, (points, context.memory))
+    tuning = context.step <= duration(context)
+    return when(tuning, learn, (points, context.memory), context.step, context.memory.probability)
 
 
 def _watch(tuner: Tuner, site: Site) -> Tuner:
@@ -118,13 +130,17 @@ def _watch(tuner: Tuner, site: Site) -> Tuner:
     )
 
 
-def _adapt(context: Context, memory: Memory, variance: Float[Array, ""], steps: Int[Array, ""]) -> Settings:
-    (angles, _, kept, cautious_share), known = memory.settings, ~jnp.isnan(memory.probability)
-    probability, count = jnp.where(known, memory.probability, 0), known.sum(dtype=angles.dtype)
+def _adapt(
+    context: Context, memory: Memory, probability: Float[Array, " N"], variance: Float[Array, ""]
+) -> Settings:
+    (angles, _, kept, cautious_share), known = memory.settings, ~jnp.isnan(probability)
+    probability, count = jnp.where(known, probability, 0), known.sum(dtype=angles.dtype)
     # While they settle, a particle in a steep place shortens its own step and nobody else's.
     own = angles * jnp.where(known, jnp.exp(1.2 * (probability - 0.75)), 1)
     gain = (1 + (context.step - _share(context.num_warmup, _SETTLING)).astype(angles.dtype) / 4) ** -0.6
-    error = (probability.sum() - count * (_ACCEPTANCE + _ACCEPTANCE_RISE * kept)) / jnp.maximum(count, 1)
+    lone = jnp.where(memory.revised, jnp.clip(4 * angles.mean() / QUARTER_TURN - 2, 0, 1), 0)
+    target = _ACCEPTANCE + _ACCEPTANCE_RISE * kept + _LONE_RISE * lone
+    error = (probability.sum() - count * target) / jnp.maximum(count, 1)
     common = jnp.exp(jnp.log(angles).mean() + 1.5 * gain * error)
     angles = jnp.clip(jnp.where(is_settling(context), own, common), 1e-10, QUARTER_TURN)
     # A hopeless trajectory marks a region that only shorter steps can enter or leave.
@@ -141,9 +157,10 @@ def _adapt(context: Context, memory: Memory, variance: Float[Array, ""], steps: 
 
 
 def _refit(
-    context: Context, state: tuple[Points, Memory], uniform: Float[Array, " N"], steps: Int[Array, ""]
+    context: Context, state: tuple[Points, Memory], uniform: Float[Array, " N"]
 ) -> tuple[Points, Memory]:
     points, memory = state
+    steps = duration(context)
     tuner, step, last = memory.tuner, context.step, _share(steps, _FITTING)
     fall, patient = tuner.first_potential - points.potential, step < _share(steps, _PATIENT)
     replacing = (step > _share(steps, _REPLACING)) & (context.num_warmup > 0)
