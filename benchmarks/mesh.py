@@ -87,7 +87,7 @@ PROBLEMS = {
 
 def measure(name: str, size: int, kept: str, seed: int = 0) -> dict[str, Any]:
     problem, observe = PROBLEMS[name](size), (lambda u: u[:, :LEADING]) if kept == "observe" else None
-    dense = {"few_unknowns": size, "tempering": False} if kept == "dense" else {}
+    dense = {"searched_unknowns": size, "tempering": False} if kept == "dense" else {}
     began = time.perf_counter()
     with settings.overridden(**dense):
         result = aj.infer(jax.random.key(seed), problem, observe=observe, progress=False)

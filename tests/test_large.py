@@ -113,7 +113,7 @@ def test_thousands_of_unknowns_and_observations_need_no_square_matrix():
 
 def test_darcy_agrees_with_a_dense_fit_on_a_coarser_mesh():
     infer = functools.partial(aj.infer, observe=lambda u: u[:, :10])
-    with settings.overridden(few_unknowns=126):
+    with settings.overridden(searched_unknowns=126):
         coarse = infer(key(), mesh.darcy1d(126), min_ess=4 * ESS)
     fine = infer(key(1), mesh.darcy1d(1022), min_ess=ESS, max_evaluations=20_000)
     draws = np.asarray(coarse.draws)

@@ -166,8 +166,8 @@ def _drawing(run: Run) -> Chains | Importance | None:
 
 
 def descends(model: Model, gradient_free: bool, min_ess: float, settings: Settings) -> bool:
-    """Whether to explore in low rank. Newton's method takes some 100 D runs, which only a long run has."""
-    most = max(settings.few_unknowns, min(min_ess / 100, settings.dense_unknowns))
+    """Whether to explore in low rank. A dense fit takes some 100 D runs, which only a long run has."""
+    most = max(settings.searched_unknowns, min(min_ess / 100, settings.dense_unknowns))
     return not gradient_free and model.dimension > most
 
 

@@ -18,9 +18,11 @@ class Settings:
     # they lower the limit.
     tempered_unknowns: int = 24
     tempered_unknowns_with_gradients: int = 6
-    # Beyond this, tempering is too slow even for a rugged posterior, and Newton's method at D runs a step
-    # costs more than a descent of low rank.
+    # Beyond this, tempering is too slow even for a rugged posterior.
     few_unknowns: int = 40
+    # Beyond this, Newton's method and a dense fit save little over a descent of low rank, and the peak that
+    # they start from is too often far from the mass.
+    searched_unknowns: int = 64
     # Beyond this, a dense fit and a learned map cost more arithmetic, at D³, than they can save.
     dense_unknowns: int = 400
 
