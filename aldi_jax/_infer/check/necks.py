@@ -38,8 +38,10 @@ class _Seen(NamedTuple):
 
     def shares_beyond(self, grid: Float[np.ndarray, " G"]) -> Float[np.ndarray, " G"]:
         """Less the chain with the most there: the length of a single visit is chance, and not mass."""
-        counts = np.zeros((self.chains.max() + 1, len(grid)))
-        np.add.at(counts, self.chains, self.depths[:, None] > grid)
+        # The grid rises, so a draw lies beyond all its places before some one.
+        tallies = np.zeros((self.chains.max() + 1, len(grid) + 1))
+        np.add.at(tallies, (self.chains, np.searchsorted(grid, self.depths)), 1)
+        counts = np.cumsum(tallies[:, :0:-1], axis=1)[:, ::-1]
         return (counts.sum(axis=0) - counts.max(axis=0)) / len(self.depths)
 
 
