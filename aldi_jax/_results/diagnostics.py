@@ -91,20 +91,33 @@ def _diagnose_block(
 ) -> Float[np.ndarray, "3 P"]:
     split = halves(draws)
     ranked, folded = np.empty((2, len(split), split[0].size), np.float32)
+    # The halves of a chain of odd length leave out its middle draw.
+    middles = draws[:, :, split.shape[2] : draws.shape[2] - split.shape[2]]
+    quantiles = np.empty((2, len(split), 1, 1))
     for i, row in enumerate(split.reshape(len(split), -1)):
         order = _argsort(row)
         ordered = row[order]
         ranked[i, order] = _scores_of(ordered, scores)
+        quantiles[:, i, 0, 0] = _tail_quantiles(ordered, np.sort(middles[i], axis=None))
         # These fall and then rise, so a stable sort has only to merge two runs.
         distances = np.abs(ordered - (ordered[len(row) // 2 - 1] + ordered[len(row) // 2]) / 2)
         nearest = np.argsort(distances, kind="stable")
         folded[i, order[nearest]] = _scores_of(distances[nearest], scores)
     ranked, folded = ranked.reshape(split.shape), folded.reshape(split.shape)
-    low, high = np.quantile(draws, [0.05, 0.95], axis=(1, 2))[:, :, None, None]
-    tails = [ess((split <= quantile).astype(np.float32), ensembles) for quantile in (low, high)]
+    tails = [ess((split <= quantile).astype(np.float32), ensembles) for quantile in quantiles]
     values = np.array([ess(ranked, ensembles), np.fmin(*tails), np.fmax(_r_hat(ranked), _r_hat(folded))])
     least, most = split.min(axis=(1, 2)), split.max(axis=(1, 2))
     return np.where(np.isfinite(least) & np.isfinite(most) & (least < most), values, np.nan)
+
+
+def _tail_quantiles(
+    ordered: Float[np.ndarray, " total"], others: Float[np.ndarray, " rest"]
+) -> Float[np.ndarray, " 2"]:
+    """At 5% and 95% of two sorted arrays together, which `np.quantile` would partition afresh."""
+    values = np.insert(ordered, np.searchsorted(ordered, others), others)
+    places = np.array([0.05, 0.95]) * (len(values) - 1)
+    below = places.astype(int)
+    return values[below] + (places - below) * (values[below + 1] - values[below])
 
 
 def _argsort(values: Float[np.ndarray, " total"]) -> Int[np.ndarray, " total"]:

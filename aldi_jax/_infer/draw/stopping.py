@@ -21,7 +21,7 @@ _FEW_CHAINS = 32
 _LENIENT_R_HAT = 1.05
 # Chains that never move have an ESS of one each.
 _LEAST_ESS_A_CHAIN = 5
-# The chains are alike and independent, so in a wide ensemble some stand for the rest.
+# The chains are alike and independent, so in a wide ensemble some pick the worst of many quantities.
 _WIDE = 128
 CHECKED_CHAINS = 64
 # All chains then judge the worst quantities, unless the ESS is under this share of what is wanted.
@@ -59,7 +59,7 @@ def judge(draws: list[Float[np.ndarray, "N P"]], min_ess: float) -> Verdict:
     """The worst bulk or tail ESS, and the worst R-hat, with what each should be."""
     size, width = draws[0].shape
     min_ess = max(min_ess, _LEAST_ESS_A_CHAIN * size)
-    checked = size if size <= _WIDE else CHECKED_CHAINS
+    checked = size if size <= _WIDE or width <= 2 * _RECHECKED_AT_ONCE else CHECKED_CHAINS
     chains = np.stack([draw[:checked] for draw in draws], axis=1)
     ess, r_hat = _diagnose(chains)
     limit = most_r_hat(size, width, min_ess)
