@@ -90,6 +90,19 @@ def test_a_mode_that_only_the_start_is_in_keeps_its_weight():
     assert_share(np.asarray(result.draws)[..., 0] > 0, 0.5)
 
 
+def test_a_start_at_the_rim_of_a_small_basin_leads_into_it():
+    """Other starts lie lower, on the slopes of the wide mode, so Newton's method sets out from there."""
+    centre = 4.0 * (np.arange(6) == 0)
+
+    def log_density(u):
+        logpdf = jax.scipy.stats.norm.logpdf
+        return jnp.logaddexp(logpdf(u).sum(), logpdf(u, centre, 0.01).sum())
+
+    result = aj.infer(key(), aj.LogDensity(log_density), centre + 0.034)
+    assert result.ok
+    assert_share(np.asarray(result.draws)[..., 0] > 3.9, 0.5)
+
+
 def test_a_small_basin_is_found_where_the_model_seems_affine():
     """Its slopes cover a ball with 0.4% of the prior, and those of the other mode are exactly Gaussian."""
     means = np.array([[-1.0], [1.0]])

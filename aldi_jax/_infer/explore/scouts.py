@@ -16,35 +16,40 @@ from .searchers import margin
 _STEPS_A_HALVING = 3
 # So many go on to the end. Even unmirrored, they would miss one of two symmetric modes once in 250 times.
 _FEWEST = 8
-# The most steps, and the first as a share of the way to the mode. A lead may be in a small basin, which a
-# long step would leave.
-_SCOUTING = 18, 0.4
-_FOLLOWING = 60, 0.01
+_SCOUTING_STEPS = 18
+_FOLLOWING_STEPS = 60
+# As a share of the way to the mode. A lead may be in a small basin, which a long step would leave.
+_FIRST_STEP = 0.4
+_FIRST_STEP_OF_A_LEAD = 0.01
 _MEMORY = 20
 # A smaller fall of Φ is no progress. Where the mode's curvature is far too great, falls start small.
 _SETTLED = 1e-5
 
-# A step of each scout, and the change of its gradient. Both are zero if the curvature was not positive.
-Secant = tuple[Float[np.ndarray, "M D"], Float[np.ndarray, "M D"]]
+# Each scout's last steps, and the changes of its gradient, scaled so that a pair's product is one. Both are
+# zero where the curvature was not positive.
+Secants = Float[np.ndarray, "2 M S D"]
 
 
 def elsewhere(evaluate: Evaluator, mode: Mixture, starts: Points, leads: Points) -> Points:
-    """Where the `leads` end, and the most promising of the `starts`, unless that is in the `mode`."""
+    """Where the `leads` end, and the most promising of the `starts`, unless that is in the `mode`.
+
+    The first start is the user's, if there is one. It sets out as a lead does.
+    """
     peak = evaluate(mode.means).potential[0]
-    ends, moving = _descended(evaluate, mode, peak, starts, _FEWEST, *_SCOUTING)
+    ends, moving = _descended(evaluate, mode, peak, starts, 1, _SCOUTING_STEPS)
     # With no barrier too, these show that the mode is a saddle, or lies beside a plateau.
     telling = ends.potential < peak + np.where(moving, 0, margin(starts.positions.shape[1]))
-    parted = challenge.apart(evaluate, mode, ends.take(~telling), _FEWEST, doubts_fit=False)
+    parted = challenge.apart(evaluate, mode, ends.take(~telling), _FEWEST + 1, doubts_fit=False)
     best = _distinct(mode, ends.take(telling)).take(slice(challenge.MOST_FOLLOWED))
     leads = concatenate([leads, best, parted])
-    ends, _ = _descended(evaluate, mode, peak, leads, leads.size, *_FOLLOWING)
+    ends, _ = _descended(evaluate, mode, peak, leads, leads.size, _FOLLOWING_STEPS)
     return _distinct(mode, ends).take(slice(challenge.MOST_FOLLOWED))
 
 
 def distinct_ends(evaluate: Evaluator, mode: Mixture, starts: Points) -> Points:
     """Where there are several modes: one scout for each other place that any leads to."""
     peak = evaluate(mode.means).potential[0]
-    return _distinct(mode, _descended(evaluate, mode, peak, starts, starts.size, *_FOLLOWING)[0])
+    return _distinct(mode, _descended(evaluate, mode, peak, starts, starts.size, _FOLLOWING_STEPS)[0])
 
 
 def _distinct(mode: Mixture, ends: Points) -> Points:
@@ -55,9 +60,12 @@ def _distinct(mode: Mixture, ends: Points) -> Points:
 
 
 def _descended(
-    evaluate: Evaluator, mode: Mixture, peak: float, starts: Points, fewest: int, steps: int, first: float
+    evaluate: Evaluator, mode: Mixture, peak: float, starts: Points, leads: int, steps: int
 ) -> tuple[Points, Bool[np.ndarray, " M"]]:
-    """The scouts that end outside the bowl of the mode, where Φ is `peak`; and which were still moving."""
+    """The scouts that end outside the bowl of the mode, where Φ is `peak`; and which were still moving.
+
+    So many of the first `starts` are `leads`, which never drop out.
+    """
 
     def in_white(points: Points) -> tuple[Float[np.ndarray, "M D"], Float[np.ndarray, "M D"]]:
         labels = np.zeros(points.size, int)
@@ -65,9 +73,10 @@ def _descended(
         return white, mode.white_gradient(points.slopes, white, labels)
 
     points = starts.finite()
+    leading = np.flatnonzero(np.isfinite(starts.potential)) < leads
     rested = []
-    secants: list[Secant] = []
-    reach = first * np.sqrt(squares(in_white(points)[0]))
+    secants = np.zeros((2, points.size, 1, points.positions.shape[1]))
+    reach = np.where(leading, _FIRST_STEP_OF_A_LEAD, _FIRST_STEP) * np.sqrt(squares(in_white(points)[0]))
     moving = np.ones(points.size, bool)
     for step in range(steps + 1):
         white, slopes = in_white(points)
@@ -76,19 +85,23 @@ def _descended(
         rested.append(points.take(away & ~moving))
         rows = np.flatnonzero(away & moving)
         if step and step % _STEPS_A_HALVING == 0:
-            rows = rows[_by_promise(white[rows], rise[rows])[: max(fewest, len(rows) // 2)]]
+            rows = rows[_by_promise(white[rows], rise[rows])]
+            rows = rows[leading[rows] | (np.arange(len(rows)) < max(_FEWEST, len(rows) // 2))]
         points = points.take(rows)
         if not points.size or step == steps:
             break
-        white, slopes, reach = white[rows], slopes[rows], reach[rows]
-        secants = [(moves[rows], changes[rows]) for moves, changes in secants[-_MEMORY:]]
+        white = white[rows]
+        slopes = slopes[rows]
+        reach = reach[rows]
+        leading = leading[rows]
+        secants = secants[:, rows, -_MEMORY:]
 
         # The last secant would give the stiffest direction's scale. The way to the mode gives the usual one.
         flatness = (1 + squares(white)) / (1 + 2 * np.abs(rise[rows]))
-        moves = -_inverse_curvature_times(slopes, secants, flatness[:, None])
+        moves = -_inverse_curvature_times(slopes, secants, flatness)
         whole = np.sqrt(squares(moves))
         # With no curvature to go by, as in a heavy tail, a step goes as far as it may.
-        curved = secants[-1][0].any(axis=1) if secants else False
+        curved = secants[0, :, -1].any(axis=1)
         lengths = np.where(curved, np.minimum(whole, reach), reach)
         moves = np.nan_to_num(moves * (lengths / whole)[:, None])
         trial = evaluate(mode.colour(white + moves, np.zeros(points.size, int)))
@@ -96,8 +109,10 @@ def _descended(
         fall = points.potential - trial.potential
         foreseen = -np.sum(moves * slopes, axis=1)
         # A step that ran into a far steeper wall says nothing of the curvature here.
-        telling = (np.sum(moves * changes, axis=1) > 0) & (fall > -10 * foreseen)
-        secants.append((np.where(telling[:, None], moves, 0), np.where(telling[:, None], changes, 0)))
+        products = np.sum(moves * changes, axis=1)
+        telling = (products > 0) & (fall > -10 * foreseen)
+        latest = np.where(telling[:, None], np.array([moves, changes]) / np.sqrt(products)[:, None], 0)
+        secants = np.concatenate([secants, latest[:, :, None]], axis=2)
         # One that overshoots its valley may land in another.
         sound = fall > foreseen / 4
         reach = np.where(sound, np.maximum(reach, 2 * lengths), lengths / 3)
@@ -123,21 +138,11 @@ def _has_arrived(
 
 
 def _inverse_curvature_times(
-    slopes: Float[np.ndarray, "M D"], secants: list[Secant], scale: Float[np.ndarray, "M 1"]
+    slopes: Float[np.ndarray, "M D"], secants: Secants, scale: Float[np.ndarray, " M"]
 ) -> Float[np.ndarray, "M D"]:
-    """By the two-loop recursion. It is `scale` in the directions that no secant has met."""
-
-    def dots(first: Float[np.ndarray, "M D"], second: Float[np.ndarray, "M D"]) -> Float[np.ndarray, "M 1"]:
-        return np.sum(first * second, axis=1, keepdims=True)
-
-    products = [
-        np.where(moves.any(axis=1)[:, None], dots(moves, changes), np.inf) for moves, changes in secants
-    ]
-    shares = []
-    for (moves, changes), product in zip(secants[::-1], products[::-1], strict=True):
-        shares.append(dots(moves, slopes) / product)
-        slopes = slopes - shares[-1] * changes
-    steps = scale * slopes
-    for (moves, changes), product, share in zip(secants, products, shares[::-1], strict=True):
-        steps = steps + (share - dots(changes, steps) / product) * moves
-    return steps
+    """In the compact form of Byrd, Nocedal and Schnabel (1994). It is `scale` where no secant has been."""
+    moves, changes = secants
+    inverse = np.linalg.inv(np.triu(moves @ changes.mT, 1) + np.eye(moves.shape[1]))
+    shares = inverse @ (moves @ slopes[:, :, None])
+    steps = scale[:, None, None] * (slopes[:, :, None] - changes.mT @ shares)
+    return (steps + moves.mT @ (inverse.mT @ (shares - changes @ steps)))[:, :, 0]

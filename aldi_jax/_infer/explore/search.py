@@ -109,10 +109,7 @@ def _next_wave(
         return Searchers.at(points, root)
     if several:
         return Searchers.at(scouts.distinct_ends(evaluate, main, points), main.roots[0])
-    # The first start is the user's, if there is one.
-    leads, others = waiting.take(slice(1)), waiting.take(slice(1, None))
     if model.prior is None:
-        others = concatenate([others, points])
-    else:
-        leads = concatenate([leads, points])
-    return Searchers.at(scouts.elsewhere(evaluate, main, others, leads), root)
+        waiting = concatenate([waiting, points])
+        points = points.take(slice(0))
+    return Searchers.at(scouts.elsewhere(evaluate, main, waiting, leads=points), root)
