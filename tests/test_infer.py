@@ -155,6 +155,24 @@ def test_a_short_run_stops_near_the_ess_that_was_asked_for():
     assert 400 <= min(columns["ess_bulk"].min(), columns["ess_tail"].min()) < 1200
 
 
+def test_a_short_run_on_a_regression_takes_few_gradients():
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(200), rng.normal(50, 10, (200, 3))])
+    data = design @ np.array([20, 0.5, -1, 0]) + 8 * rng.standard_normal(200)
+
+    def log_density(u):
+        return -200 * u[4] - jnp.sum((data - design @ u[:4]) ** 2) / 2 * jnp.exp(-2 * u[4])
+
+    result = aj.infer(key(), aj.LogDensity(log_density), np.zeros(5), min_ess=400)
+    assert result.ok and result.num_evaluations < 5000
+    # Under flat priors, the coefficients have a Student t around the least-squares fit.
+    best, (squares,), *_ = np.linalg.lstsq(design, data)
+    sds = np.sqrt(squares / 194 * np.diag(np.linalg.inv(design.T @ design)))
+    white = (flat(result)[:, :4] - best) / sds
+    np.testing.assert_array_less(np.abs(white.mean(axis=0)), 4.5 / np.sqrt(400))
+    np.testing.assert_array_less(np.abs(white.var(axis=0) - 1), 4.5 * np.sqrt(2 / 400))
+
+
 def test_float32():
     result = aj.infer(key(), aj.LogDensity(lambda u: -0.5 * jnp.sum((u - 2) ** 2)), np.zeros(3, np.float32))
     assert result.draws.dtype == np.float32

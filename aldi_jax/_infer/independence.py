@@ -16,7 +16,7 @@ from .kernel import Kernel
 
 # Transitions stay in the mix, since these proposals alone would never reach a tail that the fit misses. One
 # comes in so many steps: in general, and for a posterior that is nearly Gaussian.
-_PERIODS = 5, 8
+_PERIODS = 8, 12
 # Fewer particles could overlook such a tail, and their runs are short anyway.
 _FEWEST_PARTICLES = 128
 # Below this acceptance, a gradient gains more in a trajectory.

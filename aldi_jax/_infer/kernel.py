@@ -20,6 +20,7 @@ _REMEMBERED = 0.3
 _ACCEPTANCE = (0.88, 0.95, 0.98)
 ATTEMPTS = len(_ACCEPTANCE)
 _GRADIENT_FREE_ACCEPTANCE = 0.3
+_TELLING = 100
 
 
 class Kernel(NamedTuple):
@@ -85,7 +86,10 @@ def transition(
 def tune(kernel: Kernel, moved: Transition, attempt: int, gain: float) -> Kernel:
     """Moves the settings towards their targets, by `gain` times the error (Robbins and Monro)."""
     if len(moved.independent):
-        rate = kernel.acceptance + gain / 2 * (moved.independent.mean() - kernel.acceptance)
+        # With gradients a fit settles in few steps, and a wide ensemble measures the rate in one.
+        telling = len(moved.independent) >= _TELLING and moved.outcome.points.gradient is not None
+        share = gain if telling else gain / 2
+        rate = kernel.acceptance + share * (moved.independent.mean() - kernel.acceptance)
         kernel = kernel._replace(acceptance=rate)
     if moved.outcome.points.gradient is None:
         error = moved.local.mean() - _GRADIENT_FREE_ACCEPTANCE if len(moved.local) else 0

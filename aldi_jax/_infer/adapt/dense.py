@@ -21,8 +21,9 @@ _MOST_WINDOWS = 7
 _MOST_FAR_REFITS = 30
 # So wide an ensemble learns as much from fewer steps.
 _WIDE = 128
-# From this angle on, a trajectory takes about two steps or fewer, so a better fit would save little.
-_FLUENT = 0.9
+# From this angle on, a better fit would save little: a short run's trajectory takes two steps, and that of a
+# long run, with its wide ensemble, one.
+_FLUENT = 0.9, 1.3
 # A mean square error of the white gradient that costs a quarter turn hardly a rejection.
 _EXACT = 0.1
 
@@ -41,10 +42,12 @@ class Dense(NamedTuple):
         """Each mode needs several times D points, and a move without gradients gives fewer new ones."""
         size, dimension = warmup.points.positions.shape
         fewest, last = (5, 8) if size < _WIDE else (3, 4)
+        # A wide ensemble goes on to choose its moves by the acceptance that its last window measures.
+        hurried, hurried_last = (4, 2) if size < _WIDE else (3, 3)
         if warmup.settled:
-            return 2 if _is_fluent(warmup) else last * 2**warmup.attempt
+            return hurried_last if _is_fluent(warmup) else last * 2**warmup.attempt
         if _may_hurry(warmup) and _misfit(warmup) < _EXACT:
-            return 4
+            return hurried
         shortest = max(fewest, math.ceil((3 * dimension + 15) * warmup.kernel.fit.size / size))
         shortest *= 2 if warmup.points.gradient is None else 1
         return math.ceil(shortest * 1.6 ** max(0, warmup.windows - 1) * 3**warmup.attempt)
@@ -61,7 +64,7 @@ class Dense(NamedTuple):
         # A fit that is still far off changes as much in a short window as in a long one.
         far_off = new.change > 1 + 0.1 * dimension and warmup.refits < _MOST_FAR_REFITS
         windows = warmup.windows + (not far_off)
-        enough = windows >= _FEWEST_WINDOWS or _is_fluent(warmup)
+        enough = windows >= _fewest_windows(warmup)
         kernel = warmup.kernel._replace(fit=new.fit)
         return self, warmup._replace(
             points=warmup.points.take(new.donors),
@@ -73,14 +76,19 @@ class Dense(NamedTuple):
         )
 
 
+def _fewest_windows(warmup: Warmup) -> int:
+    if _is_fluent(warmup):
+        return 0
+    return _FEWEST_WINDOWS - (_may_hurry(warmup) and warmup.points.size >= _WIDE)
+
+
 def _may_hurry(warmup: Warmup) -> bool:
-    """A long run repays a better fit, several modes need weights, and a later attempt follows trouble."""
-    short = warmup.points.gradient is not None and warmup.points.size < _WIDE
-    return short and warmup.kernel.fit.size == 1 and not warmup.attempt
+    """Several modes need weights, and a later attempt follows trouble."""
+    return warmup.points.gradient is not None and warmup.kernel.fit.size == 1 and not warmup.attempt
 
 
 def _is_fluent(warmup: Warmup) -> bool:
-    return _may_hurry(warmup) and warmup.kernel.angle > _FLUENT
+    return _may_hurry(warmup) and warmup.kernel.angle > _FLUENT[warmup.points.size >= _WIDE]
 
 
 def _misfit(warmup: Warmup) -> float:
