@@ -12,6 +12,8 @@ _PROBE = 0.2
 # The least curvature believed in one step, which bounds how fast a Gaussian can widen.
 _LEAST_CURVATURE = 1e-2
 _BLOCKED_CURVATURE = 1e3
+# In Φ. A probe that fits its Gaussian rises by a hundredth of this.
+_UNEXPLAINED = 2.0
 _LENGTHS = np.array([2.0, 1.0, 0.3, 0.06, 0.01])
 # In prior standard deviations: a simulator should not be run at absurd values.
 _LONGEST_STRIDE = 5.0
@@ -40,17 +42,28 @@ def differences(
     """The slopes of the gradient, or else of the residuals; and the axes on which both sides failed."""
     count, length, dimension = axes.shape
     offsets = _PROBE * rng.choice([-1.0, 1.0], (count * length, 1))
-    origins = points.values().take(np.repeat(np.arange(count), length))
+    origins = points._replace(residuals=None).take(np.repeat(np.arange(count), length))
     steps = axes.reshape(-1, dimension)
     probes = evaluate.with_residuals(origins.positions + offsets * steps, origins.potential)
-    again = np.isinf(probes.potential)
+    again = _is_lost(evaluate, origins, probes)
     if again.any():
         offsets[again] *= -1
         positions = origins.positions[again] + offsets[again] * steps[again]
         probes = probes.replaced(again, evaluate.with_residuals(positions, origins.potential[again]))
     before, after = (each.slopes if each.residuals is None else each.residuals for each in (points, probes))
     slopes = (after.reshape(count, length, -1) - before[:, None]) / offsets.reshape(count, length, 1)
-    return slopes, np.isinf(probes.potential).reshape(count, length)
+    return slopes, _is_lost(evaluate, origins, probes).reshape(count, length)
+
+
+def _is_lost(evaluate: Evaluator, origins: Points, probes: Points) -> Bool[np.ndarray, " M"]:
+    """Whether each probe failed, or left its basin: then Φ has risen more than either slope accounts for."""
+    failed = np.isinf(probes.potential)
+    if origins.gradient is None:
+        return failed
+    steps = probes.positions - origins.positions
+    explained = np.maximum(*(np.abs(np.sum(each.slopes * steps, axis=1)) for each in (origins, probes)))
+    rounding = 100 * np.finfo(evaluate.model.dtype).eps * np.abs(origins.potential)
+    return failed | (probes.potential - origins.potential > 2 * explained + rounding + _UNEXPLAINED)
 
 
 def _from_values(
