@@ -20,7 +20,7 @@ import aldi_jax as aj
 
 from . import scoreboard
 from .known import fields
-from .known.problem import TAIL, Marginal, Problem, coordinate, log_normal
+from .known.problem import TAIL, Marginal, Problem, coordinate, log_normal, normal
 from .report import header, row
 
 BUDGET = 300_000
@@ -28,12 +28,11 @@ WAVES = 100
 
 
 def heat_source(size: int, declared: bool) -> Problem:
-    """Its exact answer has no quantiles, so the tails are not judged."""
+    """Its exact answer has no quantiles, so a normal's stand in for them."""
     source = runpy.run_path(str(pathlib.Path(os.environ["HIERARCHICAL"], "problems.py")))
     field = source["heat_source"](size)
     means, sds, log_evidence = field.exact()
-    marginals = [Marginal(mean, sd, np.nan, np.nan) for mean, sd in zip(means, sds, strict=True)]
-    quantities = list(map(coordinate, range(3), marginals, source["NAMES"]))
+    quantities = list(map(coordinate, range(3), map(normal, means, sds), source["NAMES"]))
     return Problem(size + 3, field.pose, lambda pose: pose(aj, declared), quantities, log_evidence)
 
 
