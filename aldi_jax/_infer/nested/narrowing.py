@@ -75,14 +75,12 @@ def _without_members(
     rates: dict[int, float],
 ) -> tuple[Int[np.ndarray, " H"], dict[int, float]]:
     """A likelihood can make a member look like a scale. But a scale's pull on a member is linear in it."""
-    confirmed: dict[int, float] = {}
     for coordinate, rate in rates.items():
         if coordinate not in held:
             continue
-        confirmed[coordinate] = rate
         deep = site.depth(evaluate.model, coordinate, rate) * (np.arange(len(base)) == coordinate)
         change = gradients(evaluate, base + deep) - slope
-        others = np.setdiff1d(held, list(confirmed))
+        others = held[held != coordinate]
         others = others[np.abs(change * site.spread)[others] > _NOTICEABLE]
         if not len(others):
             continue
@@ -91,4 +89,4 @@ def _without_members(
         ahead, behind = (gradients(evaluate, ends + deep) - gradients(evaluate, ends))[:, own]
         linear = np.abs(ahead + behind - 2 * change[others]) < _ROUNDING * (np.abs(ahead) + np.abs(behind))
         held = np.setdiff1d(held, others[linear])
-    return held, confirmed
+    return held, {coordinate: rate for coordinate, rate in rates.items() if coordinate in held}
