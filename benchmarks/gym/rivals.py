@@ -106,6 +106,8 @@ def mams(target: Target, key: int, pilot: int, chains: int, adjusting: int) -> C
     yield None, 2 * (300 + pilot + chains * (300 + adjusting))
 
     keys, start = jax.random.split(jax.random.key(key), 5), jnp.asarray(target.start)
+    # Parts of the warm-up run eagerly, and would compile the density one operation at a time.
+    target = target._replace(log_density=jax.jit(target.log_density))
     tuned = blackjax.mclmc_lrd_warmup(
         target.log_density,
         start,
