@@ -23,6 +23,7 @@ class Modes(NamedTuple):
     kept: Mixture  # heaviest first
     log_mass: Float[np.ndarray, " G"]  # by Laplace's approximation, without the Gaussian's constant
     num_important: int
+    num_places: int  # however slight. All the paths that fell into a funnel count as one.
     left_out: Mixture  # those that matter, but found no room
 
 
@@ -57,7 +58,10 @@ def find(model: Model, team: Searchers, most: int) -> Modes:
     matters = ended_well[order] & (log_mass[order] > log_mass.max() - _MATTERS)
     left_out = [i for i in distinct[most:] if matters[i]]
     kept = distinct[:most]
-    return Modes(found.take(kept), log_mass[order][kept], int(matters[distinct].sum()), found.take(left_out))
+    rested = ended_well[order][distinct]
+    places = int(rested.sum() + (not rested.all()))
+    important = int(matters[distinct].sum())
+    return Modes(found.take(kept), log_mass[order][kept], important, places, found.take(left_out))
 
 
 def within(

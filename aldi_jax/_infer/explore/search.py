@@ -62,7 +62,7 @@ class Search(NamedTuple):
             return ended._replace(found=found, outcome="rugged")
         seen = np.array([found.num_important, -team.points.potential.min()])
         # Few scouts go all the way. If one found a second mode, however slight, the rest may find more.
-        several = rugged or (found.num_important if run.evaluate.gradient_free else found.kept.size) > 1
+        several = rugged or (found.num_important if run.evaluate.gradient_free else found.num_places) > 1
         if several and self.waiting.size:
             ends = scouts.distinct_ends(run.evaluate, found.kept.take([0]), self.waiting)
             team = team.joined(Searchers.at(ends, found.kept.roots[0]))
