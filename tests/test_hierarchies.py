@@ -12,7 +12,7 @@ from aldi_jax._fit.field_prior import Measured
 from aldi_jax._fit.marginals import Marginals
 from benchmarks import scoreboard
 from benchmarks.known import curved, fields, linear
-from benchmarks.known.problem import Problem, coordinate, integrate, log_normal, midpoints
+from benchmarks.known.problem import Problem, condition, coordinate, integrate, log_normal, midpoints
 
 from .problems import key
 from .test_infer import runs_by_stage
@@ -76,6 +76,27 @@ def test_a_nested_map_knows_its_inverse_and_derivatives(name):
         np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-5)
 
 
+def smooth_process(size=12):
+    """Precise readings of a process of unknown log amplitude and log length, in the non-centred form."""
+    places = np.linspace(0, 5, size)
+    distances = np.abs(places[:, None] - places)
+    data = np.sin(1.5 * places) + 0.05 * np.random.default_rng(0).normal(size=size)
+
+    def covariance(xp, amplitude, length):
+        scaled = distances * xp.exp(-length)
+        return xp.exp(2 * amplitude - scaled) * (1 + scaled)
+
+    def log_density(u):
+        field = jnp.linalg.cholesky(covariance(jnp, u[0], u[1])) @ u[2:]
+        return log_normal(u).sum() + log_normal(data, field, 0.05).sum()
+
+    x = midpoints(-4, 4, 100)
+    logs, *_ = condition(covariance(np, x[:, None, None, None], x[:, None, None]), np.full(size, 0.05), data)
+    marginals = integrate(logs + log_normal(x[:, None]) + log_normal(x), x, x)[1]
+    quantities = list(map(coordinate, range(2), marginals))
+    return Problem(2 + size, log_density, aj.LogDensity, quantities, start=np.zeros(2 + size))
+
+
 def random_walk(size=12):
     """Noisy readings of a walk with a gap, whose log step and log noise are unknown. Both have a neck."""
     rng = np.random.default_rng(3)
@@ -100,6 +121,7 @@ PROBLEMS = {
     "weak groups": lambda: fields.weak_groups(500),
     "no noise at all": lambda: linear.denoising(60),
     "random walk": random_walk,
+    "smooth process": smooth_process,
     "banana": lambda: curved.banana(4),
 }
 

@@ -101,6 +101,11 @@ class Declared(NamedTuple):
 FieldPrior = Measured | Declared
 
 
+def shape_of(root: Float[np.ndarray, "L L"]) -> Float[np.ndarray, " L*L"]:
+    """An upper triangular root, as `Measured.shape` gives it."""
+    return (np.triu(root / np.diag(root)[:, None], 1) + np.diag(np.log(np.diag(root)))).ravel()
+
+
 def parts_of(count: int) -> list[slice]:
     return [slice(first, first + _ROWS) for first in range(0, count, _ROWS)]
 

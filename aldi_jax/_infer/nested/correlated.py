@@ -13,12 +13,10 @@ from jaxtyping import Bool, Float, Int
 
 from ..._evaluation.evaluator import Evaluator
 from ..._fit.curves import Curves
-from ..._fit.field_prior import Measured
+from ..._fit.field_prior import Measured, shape_of
 from ..._fit.mixture import squares
 from .site import DEPTH, STAND_IN, Site, gradients
 
-# Each position of a map costs this cubed.
-MOST_UNKNOWNS = 128
 # Of a log precision, for telling the kinds of hyperparameters apart.
 _PROBE = 2.0
 # A change of a precision, or a correlation, that does not count.
@@ -138,4 +136,4 @@ def _shape(precision: Float[np.ndarray, "L L"]) -> Float[np.ndarray, " L*L"]:
         root = np.linalg.cholesky(np.linalg.inv(precision * np.outer(widths, widths))).T
     except np.linalg.LinAlgError:
         return np.full(precision.size, np.nan)
-    return (np.triu(root / np.diag(root)[:, None], 1) + np.diag(np.log(np.diag(root)))).ravel()
+    return shape_of(root)

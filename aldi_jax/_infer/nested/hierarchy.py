@@ -7,11 +7,13 @@ from ..._evaluation.evaluator import Evaluator
 from ..._fit.field_prior import Declared, FieldPrior
 from ..._targets.dependent import declared_field
 from ..._targets.model import Model
-from . import correlated, independent, narrowing, non_centred, scales
+from . import correlated, independent, mixed, narrowing, non_centred, scales
 from .site import Site
 
 # Each costs some runs in every round, and Newton's method their square.
 _MOST_PARENTS = 64
+# Unknowns, for measuring a dense prior. Each position of its map costs this cubed.
+_MOST_DENSE = 128
 
 Hierarchy = tuple[FieldPrior, Int[np.ndarray, " H"]]
 
@@ -29,12 +31,13 @@ def hidden(
     rng: np.random.Generator, evaluate: Evaluator, site: Site, hints: Int[np.ndarray, " H"]
 ) -> Hierarchy | None:
     suspects = scales.find(rng, evaluate, site, hints)
+    may_be_dense = evaluate.model.dimension <= _MOST_DENSE
     if found := non_centred.measure(evaluate, site, suspects):
-        return _if_few(found)
+        return _if_few((may_be_dense and mixed.measure(evaluate, site, found[0])) or found)
     held, rates = narrowing.find(rng, evaluate, site, suspects)
     if not 0 < len(rates) <= _MOST_PARENTS:
         return None
-    if evaluate.model.dimension <= correlated.MOST_UNKNOWNS:
+    if may_be_dense:
         found = correlated.measure(evaluate, site, held, rates)
     return _if_few(found or independent.measure(rng, evaluate, site, held, rates))
 
