@@ -85,7 +85,7 @@ def test_it_needs_no_prior():
     before, after = (updating.linear(3, count, "density") for count in (20, 22))
     cold = infer(before, number=0)
     result = infer(after, cold)
-    assert result.num_evaluations <= cold.num_evaluations / 2
+    assert result.num_evaluations < min(3 * MIN_ESS, cold.num_evaluations)
     assert_exact(result, after.exact())
 
 
