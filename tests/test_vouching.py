@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import types
 import tracemalloc
 import types
 
@@ -211,6 +212,7 @@ def test_a_neck_is_measured_among_unknowns_that_are_far_from_gaussian():
         return Points(positions, *map(np.asarray, value_and_slopes(positions)))
 
     evaluate.with_residuals = evaluate
+    evaluate.model = types.SimpleNamespace(dtype=np.float64)
     points = evaluate(draws[scales > -0.7])
     fit = Approximation(Mixture.of([draws.mean(axis=0)], [np.diag(draws.std(axis=0))], [1.0]))
     frame = frames.at_shoulder(Sample(points, np.arange(points.size), fit, True, None), 0, -1)

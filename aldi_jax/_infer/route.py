@@ -75,6 +75,8 @@ def next_stage(rng: np.random.Generator, run: Run) -> Stage | None:
         case Update():
             run.drop_draws()
             return _explore(rng, run)
+        case Search(outcome="rugged") if _may_descend(run):
+            return Descent.begin(rng, run.evaluate, known_positions(run), descent.PARTICLES)
         case Search(outcome="rugged") if stage.found is not None:
             return _temper(rng, run, stage.found.kept.means)
         case Search(outcome="modes") if stage.found is not None:
@@ -168,6 +170,8 @@ def _drawing(run: Run) -> Chains | Importance | None:
 def descends(model: Model, gradient_free: bool, min_ess: float, settings: Settings) -> bool:
     """Whether to explore in low rank. A dense fit takes some 100 D runs, which only a long run has."""
     most = max(settings.searched_unknowns, min(min_ess / 100, settings.dense_unknowns))
+    # A field's peak is far from its mass.
+    most = settings.few_unknowns if hierarchy.declared(model) else most
     return not gradient_free and model.dimension > most
 
 
@@ -281,9 +285,15 @@ def _may_temper(run: Run) -> bool:
     return run.settings.tempering and model.has_prior and small and not run.last(Tempering)
 
 
+def _may_descend(run: Run) -> bool:
+    """Searchers also come to rest in several places along a hierarchy's ridge, far from the mass."""
+    many = run.evaluate.model.dimension > run.settings.few_unknowns
+    return many and not run.evaluate.gradient_free and not run.last(Descent)
+
+
 def _search(rng: np.random.Generator, run: Run, known: Float[np.ndarray, "H D"]) -> Search:
     points = starts.first(rng, run.evaluate, known, search.team_size(run.evaluate))
-    return Search.begin(run.evaluate, points, stops_if_rugged=_may_temper(run))
+    return Search.begin(run.evaluate, points, stops_if_rugged=_may_temper(run) or _may_descend(run))
 
 
 def _temper(

@@ -48,7 +48,9 @@ def blur(size: int, declared: bool, sensors: int = 30) -> Problem:
     amplitudes, lengths, noises = axes
     logs = np.empty([len(axis) for axis in axes])
     for index, log_length in enumerate(lengths):
-        directions, gains, _ = np.linalg.svd(design * spectrum(0.0, log_length, size, np), False)
+        scaled = design * spectrum(0.0, log_length, size, np)
+        variances, directions = np.linalg.eigh(scaled @ scaled.T)
+        gains = np.sqrt(np.maximum(variances, 0))
         sds = np.hypot(np.exp(amplitudes)[:, None, None] * gains, np.exp(noises)[:, None])
         logs[:, index] = log_normal(data @ directions, 0, sds).sum(axis=2)
     logs += sum(map(log_normal, np.meshgrid(*axes, indexing="ij"), _MEANS, _SDS))
