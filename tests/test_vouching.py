@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import types
 import tracemalloc
 import types
 
