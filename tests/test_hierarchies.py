@@ -6,10 +6,14 @@ import numpy as np
 import pytest
 
 import aldi_jax as aj
+from aldi_jax._evaluation.points import Points
+from aldi_jax._fit.approximation import Approximation
 from aldi_jax._fit.conditional import Conditional, Quadratic
 from aldi_jax._fit.curves import NODES, Curves
 from aldi_jax._fit.field_prior import Measured
 from aldi_jax._fit.marginals import Marginals
+from aldi_jax._fit.mixture import GAUSSIAN, Mixture
+from aldi_jax._infer.nested import other_modes
 from benchmarks import scoreboard
 from benchmarks.known import curved, fields, linear
 from benchmarks.known.problem import Problem, condition, coordinate, integrate, log_normal, midpoints
@@ -74,6 +78,28 @@ def test_a_nested_map_knows_its_inverse_and_derivatives(name):
     expected = white, np.einsum("nde,ne->nd", jacobians, slope) - trends, log_determinant
     for found, wanted in zip(part.inverse(positions, slope), expected, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("centres", "strays", "lost"), [([0], 0, False), ([0, 1], 0, False), ([0, 8], 0, True), ([4], 1, True)]
+)
+def test_a_mode_counts_with_no_particle_or_no_component_of_its_own(centres, strays, lost):
+    rng, size = np.random.default_rng(0), 200
+    axis = np.eye(size)[0]
+
+    def evaluate(positions):
+        """Modes at 0 and 8 along the axis."""
+        errors = positions - 8 * axis * (positions[:, :1] > 4)
+        return Points(positions, np.sum(errors**2, axis=1) / 2, errors)
+
+    def fit(centres):
+        mixture = Mixture.of(np.outer(centres, axis), [np.eye(size)] * len(centres), np.ones(len(centres)))
+        return Approximation(mixture, degrees_of_freedom=GAUSSIAN)
+
+    particles, draws = rng.normal(size=(2, 16, size))
+    particles[:strays] += 8 * axis
+    arguments = evaluate, fit(centres), evaluate(particles), fit([0]), evaluate(draws)
+    assert other_modes.are_lost(*arguments) == lost  # pyright: ignore
 
 
 def smooth_process(size=12):

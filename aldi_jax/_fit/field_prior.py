@@ -83,6 +83,11 @@ class Declared(NamedTuple):
     def members(self) -> Int[np.ndarray, " L"]:
         return self.field.members
 
+    def is_dense(self, dimension: int) -> bool:
+        """One correlated part makes a matrix of the whole root."""
+        position = jax.ShapeDtypeStruct((dimension,), self.dtype)
+        return jax.eval_shape(functools.partial(_moments_of_one, self.field), position)[1].ndim == 2
+
     def given(self, positions: Float[np.ndarray, "N D"]) -> Moments:
         moments = bind(_moments, self)(self._filled(positions))
         mean, root = (np.asarray(part, float)[: len(positions)] for part in moments)

@@ -14,6 +14,8 @@ from .site import Site
 _MOST_PARENTS = 64
 # Unknowns, for measuring a dense prior. Each position of its map costs this cubed.
 _MOST_DENSE = 128
+# Members of a declared one. The map holds about a hundred of its roots at a time.
+_MOST_DENSE_DECLARED = 1024
 
 Hierarchy = tuple[FieldPrior, Int[np.ndarray, " H"]]
 
@@ -23,8 +25,10 @@ def declared(model: Model) -> Hierarchy | None:
     field = declared_field(model.space.link)
     if field is None:
         return None
-    parents = np.setdiff1d(np.arange(model.dimension), field.members)
-    return _if_few((Declared(field, np.dtype(model.dtype).name), parents))
+    prior = Declared(field, np.dtype(model.dtype).name)
+    if len(prior.members) > _MOST_DENSE_DECLARED and prior.is_dense(model.dimension):
+        return None
+    return _if_few((prior, np.setdiff1d(np.arange(model.dimension), prior.members)))
 
 
 def hidden(

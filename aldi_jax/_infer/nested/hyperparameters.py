@@ -83,6 +83,11 @@ def profiles(
     for order in orders[: 1 + (orders[0] != orders[1]).any()]:
         if count > 1:
             paths = _paths(evaluate, peak, parents[order], root[:, order], ~np.tri(count, dtype=bool))
+        # Between close walls a width can shrink until rounding swallows the strides.
+        if not all(
+            np.isfinite(path).all() and (np.diff(path[:, i]) > 0).all() for i, path in enumerate(paths)
+        ):
+            continue
         places, log_densities, shifts = map(
             np.array, zip(*map(_interpolated, range(count), paths), strict=True)
         )

@@ -19,9 +19,8 @@ from ..._fit.low_rank import FEWEST_ROWS, LowRank
 from ..._fit.maps import Chain
 from ..._fit.mixture import GAUSSIAN, squares
 from .. import newton
-from ..adapt import merging
 from ..run import Run
-from . import hierarchy, hyperparameters, likelihood
+from . import hierarchy, hyperparameters, likelihood, other_modes
 from .inner import Inner
 from .site import Site
 
@@ -50,6 +49,13 @@ class Laplace(NamedTuple):
     outcome: str = ""
 
     def step(self, rng: np.random.Generator, run: Run) -> "Laplace":
+        try:
+            return self._advance(rng, run)
+        except np.linalg.LinAlgError:
+            # The probes assume a structure that the model need not have.
+            return self._replace(outcome="plain")
+
+    def _advance(self, rng: np.random.Generator, run: Run) -> "Laplace":
         if self.site is None:
             return self._find(rng, run.evaluate)
         if self.prior is None:
@@ -144,22 +150,14 @@ class Laplace(NamedTuple):
                 continue
             before = training.misfit(self.fit, draws, self.fit.nearest(draws.positions))
             after = training.misfit(fit, draws)
-            if after < min(least, _GAIN * before) and not self._loses_mode(evaluate, fit):
+            better = after < min(least, _GAIN * before)
+            if better and not other_modes.are_lost(evaluate, self.fit, self.points, fit, draws):
                 least = after
                 points = draws.take(np.resize(np.arange(draws.size), size))
                 best = self._replace(points=points, fit=fit, outcome="fitted")
             if least < _CLOSE:
                 break
         return best
-
-    def _loses_mode(self, evaluate: Evaluator, fit: Approximation) -> bool:
-        """A search takes the parts of one funnel for several modes. Only a barrier makes them so."""
-        labels = self.fit.nearest(self.points.positions)
-        inside = Inner.of(fit).points(self.points.values()).positions
-        others = np.setdiff1d(labels, np.bincount(labels).argmax())
-        return any(
-            merging.has_barrier(evaluate, fit, np.median(inside[labels == k], 0)[None]) for k in others
-        )
 
 
 def _only(components: Components, label: int) -> Components:

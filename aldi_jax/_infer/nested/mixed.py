@@ -52,7 +52,7 @@ def measure(
     here = at(0, 0.0)
     if not np.isfinite(here.root).all():
         return None
-    ahead = {i: at(i, site.spread[i]) for i in parents.tolist()}
+    ahead = {i: at(i, float(site.spread[i])) for i in parents.tolist()}
     ahead = {i: each for i, each in ahead.items() if _colours(here, each)}
     if not any(np.abs(each.correlations - here.correlations).max() > _SLIGHT for each in ahead.values()):
         return None
