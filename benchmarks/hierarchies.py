@@ -22,6 +22,7 @@ class Hierarchy(NamedTuple):
     colour: Callable
     whiten: Callable  # the inverse of `colour`, and the log determinant of `colour`
     log_likelihood: Callable
+    linear: bool = False  # the latent unknowns are Gaussian given the rest and the data
 
     def centred(self, u):
         top, latent = u[: self.top], u[self.top :]
@@ -31,6 +32,17 @@ class Hierarchy(NamedTuple):
     def non_centred(self, u):
         top, white = u[: self.top], u[self.top :]
         return self.log_prior(top) - jnp.sum(white**2) / 2 + self.log_likelihood(top, self.colour(top, white))
+
+    def marginal(self, top):
+        """Of a linear model."""
+
+        def given(white):
+            return self.non_centred(jnp.concatenate([top, white]))
+
+        zeros = jnp.zeros(self.dimension - self.top)
+        lower = jnp.linalg.cholesky(-jax.hessian(given)(zeros))
+        slope = jax.scipy.linalg.solve_triangular(lower, jax.grad(given)(zeros), lower=True)
+        return given(zeros) + slope @ slope / 2 - jnp.log(jnp.diag(lower)).sum()
 
     def to_centred(self, u):
         return jnp.concatenate([u[: self.top], self.colour(u[: self.top], u[self.top :])])
@@ -130,6 +142,7 @@ def varying_slopes(groups=30, each=5):
         lambda top, white: (top[None, :2] + white.reshape(-1, 2) @ root(top)).ravel(),
         whiten,
         log_likelihood,
+        linear=True,
     )
 
 
@@ -209,7 +222,7 @@ def horseshoe(size=10):
     y = x[:, :2] @ [2.0, -1.0] + rng.normal(size=40)
     return _independent(
         size + 1, size, _half_cauchy, lambda top: (0, top[0] + top[1:]), lambda _, beta: _normal(x @ beta - y)
-    )
+    )._replace(linear=True)
 
 
 HIERARCHIES = {
@@ -231,11 +244,14 @@ QUICK = ["funnel", "schools", "five-funnels", "uneven-groups", "smooth-process"]
 MIN_ESS, BUDGET = 400, 1_000_000
 
 
-def reference(problem: Hierarchy, length: int = 5000) -> np.ndarray:
-    """Draws of the hyperparameters, by NUTS with short steps on the non-centred form."""
-    kernel = numpyro.infer.NUTS(potential_fn=lambda u: -problem.non_centred(u), target_accept_prob=0.9)
+def reference(problem: Hierarchy, length: int = 20_000) -> np.ndarray:
+    """Draws of the hyperparameters, by NUTS with short steps on their marginal or the non-centred form."""
+    density, size = (
+        (problem.marginal, problem.top) if problem.linear else (problem.non_centred, problem.dimension)
+    )
+    kernel = numpyro.infer.NUTS(potential_fn=lambda u: -density(u), target_accept_prob=0.9)
     chain = numpyro.infer.MCMC(kernel, num_warmup=500, num_samples=length, progress_bar=False)
-    chain.run(jax.random.key(0), init_params=jnp.zeros(problem.dimension))
+    chain.run(jax.random.key(0), init_params=jnp.zeros(size))
     return np.asarray(chain.get_samples())[:, : problem.top]
 
 

@@ -196,7 +196,7 @@ class Model(eqx.Module):
             return np.ones(physical.shape[:-1], bool), physical
         inside = link.contains(physical)
         centre = spread_over(frozen(link.constrain(self.prior.mean)), physical)
-        return inside, namespace(inside, centre).where(inside[..., None], physical, centre)
+        return inside, namespace(inside, physical, centre).where(inside[..., None], physical, centre)
 
     def log_joint(
         self, physical: Float[Any, "*batch P"], outputs: Float[Any, "*batch K"]

@@ -19,11 +19,12 @@ _FEWEST_WIDE = 16
 
 
 class Search(NamedTuple):
-    """It ends with "modes", as "improper", or as "rugged" if tempering should take over."""
+    """It ends with "modes", as "improper", or as "rugged" if tempering or a descent should take over."""
 
     points: Points
     team: Searchers | None
     stops_if_rugged: bool
+    stops_in_funnel: bool
     waiting: Points  # starts from which no searcher has set out
     taken: int = 0  # steps of this wave
     # How many modes mattered before this wave, and the highest log density.
@@ -33,12 +34,14 @@ class Search(NamedTuple):
     outcome: str = ""
 
     @classmethod
-    def begin(cls, evaluate: Evaluator, points: Points, stops_if_rugged: bool) -> "Search":
+    def begin(
+        cls, evaluate: Evaluator, points: Points, stops_if_rugged: bool, stops_in_funnel: bool
+    ) -> "Search":
         points = points.finite()
         # With gradients the best goes first, and the rest wait for the curvature that it finds.
         leading = (np.arange(points.size) == points.potential.argmin()) | evaluate.gradient_free
         team = Searchers.at(points.take(leading), starts.prior_root(evaluate.model))
-        return cls(points, team, stops_if_rugged, points.take(~leading))
+        return cls(points, team, stops_if_rugged, stops_in_funnel, points.take(~leading))
 
     @property
     def fit(self) -> None:
@@ -58,7 +61,7 @@ class Search(NamedTuple):
             return ended._replace(outcome="improper")
         found = modes.find(model, team, run.settings.most_modes)
         rugged = model.has_prior and modes.is_rugged(team, found.kept)
-        if rugged and self.stops_if_rugged:
+        if (rugged and self.stops_if_rugged) or (self.stops_in_funnel and not team.rested.any()):
             return ended._replace(found=found, outcome="rugged")
         seen = np.array([found.num_important, -team.points.potential.min()])
         # Few scouts go all the way. If one found a second mode, however slight, the rest may find more.
