@@ -391,7 +391,7 @@ def _adapt_nested(run: Run, stage: Laplace) -> Adapt:
     """What the conditional map leaves is fitted as any posterior is."""
     fit = stage.fit
     run.drop_draws()
-    if run.evaluate.model.dimension > run.settings.few_unknowns:
+    if run.evaluate.model.dimension > run.settings.few_unknowns and fit.size == 1:
         return Adapt.begin(stage.points, Kernel(fit), Thin()).resumed()
     return Adapt.begin(stage.points, Kernel(_dense(fit)), Dense())
 

@@ -19,6 +19,7 @@ from ..._fit.low_rank import FEWEST_ROWS, LowRank
 from ..._fit.maps import Chain
 from ..._fit.mixture import GAUSSIAN, squares
 from .. import newton
+from ..adapt.adapt import placed
 from ..run import Run
 from . import hierarchy, hyperparameters, likelihood, other_modes
 from .inner import Inner
@@ -135,14 +136,14 @@ class Laplace(NamedTuple):
         members = maps[0].prior.members if maps else self.parents[:0]
         marginal = hyperparameters.marginal(rng, Inner(Chain(maps)).evaluator(evaluate), members)
         peak = marginal(white)
-        best = self._replace(outcome="plain")
         if np.isinf(peak.potential[0]):
-            return best
+            return self._replace(outcome="plain")
         mean = white[0].copy()
         mean[self.parents] = 0
         gaussian = _gaussian(mean, site.spread, members, self.parents, np.eye(len(self.root)))
         # Profiles alone must be close, since they take the place of a learned map.
         least = np.inf if maps else _CLOSE
+        best = None
         for marginals in hyperparameters.profiles(marginal, peak, self.parents, self.root):
             fit = Approximation(gaussian, Chain((*maps, marginals)), GAUSSIAN)
             draws = evaluate(fit.colour(rng.standard_normal((size, len(mean))), np.zeros(size, int))).finite()
@@ -150,14 +151,34 @@ class Laplace(NamedTuple):
                 continue
             before = training.misfit(self.fit, draws, self.fit.nearest(draws.positions))
             after = training.misfit(fit, draws)
-            better = after < min(least, _GAIN * before)
-            if better and not other_modes.are_lost(evaluate, self.fit, self.points, fit, draws):
+            if after < min(least, _GAIN * before):
                 least = after
-                points = draws.take(np.resize(np.arange(draws.size), size))
-                best = self._replace(points=points, fit=fit, outcome="fitted")
+                best = fit, draws
             if least < _CLOSE:
                 break
-        return best
+        return self._replace(outcome="plain") if best is None else self._with_modes(rng, run, *best)
+
+    def _with_modes(self, rng: np.random.Generator, run: Run, fit: Approximation, draws: Points) -> "Laplace":
+        evaluate = run.evaluate
+        settings = run.settings
+        size = run.record.size
+        if self.prior is not None and evaluate.model.dimension <= settings.searched_unknowns:
+            inner = Inner.of(fit)
+            assert isinstance(fit.components, LowRank)
+            main = fit.components.dense()
+            found = other_modes.search(
+                rng, evaluate, self.fit, self.points, inner, main, self.parents, settings.most_modes
+            )
+            if found.size > 1:
+                points = inner.outer_points(evaluate, placed(rng, inner.evaluator(evaluate), found, size))
+                return self._replace(
+                    points=points, fit=inner.outer_fit(Approximation(found)), outcome="fitted"
+                )
+        if other_modes.are_lost(evaluate, self.fit, self.points, fit, draws):
+            return self._replace(outcome="plain")
+        return self._replace(
+            points=draws.take(np.resize(np.arange(draws.size), size)), fit=fit, outcome="fitted"
+        )
 
 
 def _only(components: Components, label: int) -> Components:

@@ -1,15 +1,17 @@
-"""Whether a nested map, which has one mode, would drop another that the last fit or its particles had."""
+"""The modes besides the one that a nested map was fitted to: finding them, or at least not dropping them."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..._evaluation.evaluator import Evaluator
 from ..._evaluation.points import Points, concatenate
 from ..._fit.approximation import Approximation
-from ..._fit.mixture import squares
+from ..._fit.mixture import Mixture, squares
 from ..adapt import merging
+from ..explore import modes, scouts, searchers, starts
 from .inner import Inner
 
 # A stray's log importance weight is this far above that of any draw. So many of the heaviest are tested.
@@ -17,6 +19,52 @@ _HEAVIER = 3.0
 _MOST_STRAYS = 2
 # A particle whose Φ is this much higher has been left behind, as in a neck, and is in no mode that matters.
 _NEGLIGIBLE = 10.0
+_SCOUTS = 32
+# In sds. The map is not to be trusted for hyperparameters further out.
+_FARTHEST_PARENT = 6.0
+
+
+def search(
+    rng: np.random.Generator,
+    evaluate: Evaluator,
+    old: Approximation,
+    particles: Points,
+    inner: Inner,
+    main: Mixture,
+    parents: Int[np.ndarray, " H"],
+    most: int,
+) -> Mixture:
+    """The modes inside the map, where a peak tells of its mass. Outside it, all searchers fall into necks."""
+    model = evaluate.model
+    inside = inner.evaluator(evaluate)
+    if model.prior is None:
+        white = np.geomspace(starts.FARTHEST, starts.NEAREST, _SCOUTS)[:, None]
+        white = white * starts.mirrored(rng, _SCOUTS, model.dimension)
+        white[:, parents] = np.clip(white[:, parents], -_FARTHEST_PARENT, _FARTHEST_PARENT)
+        wide = inside(main.colour(white, np.zeros(_SCOUTS, int)))
+    else:
+        wide = inner.points(evaluate(model.prior.colour(starts.mirrored(rng, _SCOUTS, model.dimension))))
+    centres = old.colour(np.zeros((old.size, model.dimension)), np.arange(old.size))
+    known = concatenate([evaluate(centres), particles._replace(residuals=None)])
+    strays = inner.points(known._replace(residuals=None).finite())
+    leads = strays.take(
+        np.argsort(-squares(main.whiten(strays.positions, np.zeros(strays.size, int))))[:most]
+    )
+    ends = scouts.elsewhere(inside, main, wide._replace(residuals=None), leads)
+    ends = ends.take(
+        np.array(
+            [merging.has_barrier(inside, Approximation(main), end[None]) for end in ends.positions], bool
+        )
+    )
+    if not ends.size:
+        return main
+    team = searchers.Searchers.at(concatenate([inside(main.means), ends]), main.roots[0])
+    for taken in itertools.count():
+        if not team.running.any():
+            break
+        team = searchers.advance(rng, inside, team, taken)
+    found = modes.find(model, team, most)
+    return found.kept.take(found.log_mass > found.log_mass.max() - _NEGLIGIBLE)
 
 
 def are_lost(
