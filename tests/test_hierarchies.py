@@ -160,6 +160,20 @@ def test_a_hierarchy_that_the_model_hides_is_right_and_cheap(name):
     assert "laplace" in runs_by_stage(result)
 
 
+def test_a_hierarchy_keeps_two_modes_in_proportion():
+    """Every searcher falls into a neck, so the search finds and weighs them by chance."""
+    groups = fields.weak_groups(15).model
+
+    def log_density(u):
+        return groups(u[1:]) + jnp.logaddexp(
+            np.log(0.7) + log_normal(u[0], -5), np.log(0.3) + log_normal(u[0], 5)
+        )
+
+    result = aj.infer(key(), aj.LogDensity(log_density), np.zeros(18), min_ess=400)
+    assert result.ok
+    assert abs(np.mean(np.asarray(result.draws)[..., 0] > 0) - 0.3) < 4 * np.sqrt(0.3 * 0.7 / 400)
+
+
 def test_a_declared_field_has_its_evidence_and_resumes(tmp_path):
     problem = fields.blur(60, declared=True)
     call = key(), problem.pose(problem.model)

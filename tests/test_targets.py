@@ -187,6 +187,13 @@ def test_a_pytree_std_lines_up_with_the_mean():
     np.testing.assert_array_equal(prior.covariance.std, [9, 1, 2, 3, 4])
 
 
+def test_the_density_under_a_dict_of_gaussians_has_a_gradient():
+    prior = {"a": aj.Gaussian(np.zeros(2), std=2.0), "b": aj.Gaussian(1.0, std=1.0)}
+    target = aj.LogLikelihood(lambda p: 3 * p["b"], prior=prior)
+    slopes = jax.grad(target.log_density)({"a": np.array([4.0, -2.0]), "b": np.array(0.0)})
+    np.testing.assert_allclose(np.append(slopes["a"], slopes["b"]), [-1, 0.5, 4])
+
+
 def test_a_log_density_follows_the_path_of_the_same_inverse_problem():
     density = aj.LogDensity(lambda u: -jnp.sum((linear(u) - DATA) ** 2) - jnp.sum(u**2) / 2)
     np.testing.assert_allclose(path(density), path(), atol=1e-12)
