@@ -244,11 +244,12 @@ QUICK = ["funnel", "schools", "five-funnels", "uneven-groups", "smooth-process"]
 MIN_ESS, BUDGET = 400, 1_000_000
 
 
-def reference(problem: Hierarchy, length: int = 20_000) -> np.ndarray:
+def reference(problem: Hierarchy) -> np.ndarray:
     """Draws of the hyperparameters, by NUTS with short steps on their marginal or the non-centred form."""
     density, size = (
         (problem.marginal, problem.top) if problem.linear else (problem.non_centred, problem.dimension)
     )
+    length = 20_000 if problem.linear else 5000
     kernel = numpyro.infer.NUTS(potential_fn=lambda u: -density(u), target_accept_prob=0.9)
     chain = numpyro.infer.MCMC(kernel, num_warmup=500, num_samples=length, progress_bar=False)
     chain.run(jax.random.key(0), init_params=jnp.zeros(size))
