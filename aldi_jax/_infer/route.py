@@ -286,14 +286,13 @@ def _may_temper(run: Run) -> bool:
 
 
 def _may_descend(run: Run) -> bool:
-    """Searchers fall into a hierarchy's neck, or come to rest all along its ridge, far from the mass."""
     many = run.evaluate.model.dimension > run.settings.few_unknowns
     return many and not run.evaluate.gradient_free and not run.last(Descent)
 
 
 def _search(rng: np.random.Generator, run: Run, known: Float[np.ndarray, "H D"]) -> Search:
     points = starts.first(rng, run.evaluate, known, search.team_size(run.evaluate))
-    return Search.begin(run.evaluate, points, _may_temper(run) or _may_descend(run), _may_descend(run))
+    return Search.begin(run.evaluate, points, _may_temper(run), _may_descend(run))
 
 
 def _temper(

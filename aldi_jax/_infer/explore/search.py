@@ -24,7 +24,7 @@ class Search(NamedTuple):
     points: Points
     team: Searchers | None
     stops_if_rugged: bool
-    stops_in_funnel: bool
+    stops_if_astray: bool
     waiting: Points  # starts from which no searcher has set out
     taken: int = 0  # steps of this wave
     # How many modes mattered before this wave, and the highest log density.
@@ -35,13 +35,13 @@ class Search(NamedTuple):
 
     @classmethod
     def begin(
-        cls, evaluate: Evaluator, points: Points, stops_if_rugged: bool, stops_in_funnel: bool
+        cls, evaluate: Evaluator, points: Points, stops_if_rugged: bool, stops_if_astray: bool
     ) -> "Search":
         points = points.finite()
         # With gradients the best goes first, and the rest wait for the curvature that it finds.
         leading = (np.arange(points.size) == points.potential.argmin()) | evaluate.gradient_free
         team = Searchers.at(points.take(leading), starts.prior_root(evaluate.model))
-        return cls(points, team, stops_if_rugged, stops_in_funnel, points.take(~leading))
+        return cls(points, team, stops_if_rugged, stops_if_astray, points.take(~leading))
 
     @property
     def fit(self) -> None:
@@ -61,7 +61,9 @@ class Search(NamedTuple):
             return ended._replace(outcome="improper")
         found = modes.find(model, team, run.settings.most_modes)
         rugged = model.has_prior and modes.is_rugged(team, found.kept)
-        if (rugged and self.stops_if_rugged) or (self.stops_in_funnel and not team.rested.any()):
+        # Searchers fall into a hierarchy's neck, or come to rest all along its ridge, far from the mass.
+        astray = not team.rested.any() or (rugged and found.num_places > 2)
+        if (rugged and self.stops_if_rugged) or (astray and self.stops_if_astray):
             return ended._replace(found=found, outcome="rugged")
         seen = np.array([found.num_important, -team.points.potential.min()])
         # Few scouts go all the way. If one found a second mode, however slight, the rest may find more.
