@@ -143,7 +143,7 @@ def random_walk(size=12):
 
 
 PROBLEMS = {
-    "hidden field": lambda: fields.blur(60, declared=False),
+    "hidden field": lambda: fields.blur(80, declared=False),
     "weak groups": lambda: fields.weak_groups(500),
     "no noise at all": lambda: linear.denoising(60),
     "random walk": random_walk,
