@@ -56,8 +56,9 @@ def find(model: Model, team: Searchers, most: int) -> Modes:
         ):
             distinct.append(i)
     matters = ended_well[order] & (log_mass[order] > log_mass.max() - _MATTERS)
-    left_out = [i for i in distinct[most:] if matters[i]]
-    kept = distinct[:most]
+    # Searchers that stall in a neck must not crowd out the mouth of its funnel.
+    kept = sorted(sorted(distinct, key=lambda i: -log_mass[order[i]])[:most])
+    left_out = [i for i in distinct if matters[i] and i not in kept]
     rested = ended_well[order][distinct]
     places = int(rested.sum() + (not rested.all()))
     important = int(matters[distinct].sum())
