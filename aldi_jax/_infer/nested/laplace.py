@@ -32,6 +32,8 @@ _SETTLED = 1.0
 _GAIN = 0.8
 # A force on each coordinate that leaves no reason to try another order of the profiles.
 _CLOSE = 0.3
+# One as large as the gradient itself: the model lacks the structure that the probes assumed.
+_USELESS = 1.0
 
 
 class Laplace(NamedTuple):
@@ -142,7 +144,7 @@ class Laplace(NamedTuple):
         mean[self.parents] = 0
         gaussian = _gaussian(mean, site.spread, members, self.parents, np.eye(len(self.root)))
         # Profiles alone must be close, since they take the place of a learned map.
-        least = np.inf if maps else _CLOSE
+        least = _USELESS if maps else _CLOSE
         best = None
         for marginals in hyperparameters.profiles(marginal, peak, self.parents, self.root):
             fit = Approximation(gaussian, Chain((*maps, marginals)), GAUSSIAN)
@@ -170,10 +172,12 @@ class Laplace(NamedTuple):
                 rng, evaluate, self.fit, self.points, inner, main, self.parents, settings.most_modes
             )
             if found.size > 1:
+                fit = inner.outer_fit(Approximation(found))
                 points = inner.outer_points(evaluate, placed(rng, inner.evaluator(evaluate), found, size))
-                return self._replace(
-                    points=points, fit=inner.outer_fit(Approximation(found)), outcome="fitted"
-                )
+                # A neck that the map misplaces falls into pieces, which only look like modes.
+                if not training.misfit(fit, points, fit.nearest(points.positions)) < _USELESS:
+                    return self._replace(outcome="plain")
+                return self._replace(points=points, fit=fit, outcome="fitted")
         if other_modes.are_lost(evaluate, self.fit, self.points, fit, draws):
             return self._replace(outcome="plain")
         return self._replace(
