@@ -148,7 +148,9 @@ def test_a_servers_error_is_one_failed_run(server):
 def test_a_server_that_dies_stops_the_run_with_its_error(server, how):
     problem, server.lifetime = linear_problem(served(server)), 300
     with ThreadPoolExecutor(4) as pool, pytest.raises(aj.SamplingError, match="Connection") as caught:
-        aj.infer(key(), problem, **({"gradient_free": True, "executor": pool} if how == "executor" else {}))
+        # An outage shows at the end of a round, and the look for other modes can fill a wide one.
+        options = {"gradient_free": True, "executor": pool} if how == "executor" else {"batch_size": 500}
+        aj.infer(key(), problem, **options)
     assert caught.value.result.num_evaluations < 1500
 
 
